@@ -1,0 +1,1 @@
+"""Transfer multitask learning on arrays."""
