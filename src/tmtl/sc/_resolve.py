@@ -1,0 +1,227 @@
+"""Which modality, which matrix, which cells and which column: the one place that decides."""
+
+import logging
+from collections.abc import Collection, Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from anndata.utils import make_index_unique
+from mudata import MuData
+from scipy import sparse
+
+from tmtl.sc._counts import COUNTS_LAYER, Matrix, check_counts
+from tmtl.sc._text import sample, suggest
+
+__all__ = [
+    "DEFAULT_DOMAIN_KEY",
+    "check_counts",
+    "has_labels",
+    "require_writable",
+    "resolve_labels",
+    "resolve_modalities",
+    "rna_counts",
+]
+
+logger = logging.getLogger(__name__)
+
+DEFAULT_DOMAIN_KEY = "cell_type"
+GEX_ONLY_HINT = "If it came from scanpy's 10x reader, read it again with gex_only=False, or with ts.read."
+
+_SPELLINGS = {
+    "rna": {"rna", "gex", "mrna", "gene expression"},
+    "prot": {"prot", "adt", "adts", "protein", "proteins", "antibody capture", "protein expression", "cite"},
+}
+
+
+def kind_of(name: object) -> str | None:
+    """Whether a modality's name, or a feature type, means "rna", "prot" or neither."""
+    spelling = str(name).strip().lower().replace("_", " ")
+    return next((kind for kind, spellings in _SPELLINGS.items() if spelling in spellings), None)
+
+
+def feature_types(var: pd.DataFrame) -> np.ndarray | None:
+    """Each feature's type, if the table gives one."""
+    column = next((name for name in ("feature_types", "feature_type") if name in var), None)
+    return None if column is None else var[column].to_numpy(dtype=str)
+
+
+def find_modality(names: Collection[str], kind: str, given: str | None) -> str:
+    """The modality of that kind ("rna" or "prot") among `names`."""
+    if given is not None:
+        if given not in names:
+            raise KeyError(f"{kind}_mod={given!r} is not a modality. {suggest(given, names)}")
+        return given
+    found = [name for name in names if kind_of(name) == kind]
+    if len(found) == 1:
+        return found[0]
+    noun = "RNA" if kind == "rna" else "protein"
+    if found:
+        raise ValueError(f"Several modalities could be the {noun} one: {sample(found)}. Choose with {kind}_mod=.")
+    hint = f" {GEX_ONLY_HINT}" if kind == "prot" else ""
+    raise ValueError(f"The data has no {noun} modality, only {sample(names, 10)}. Name it with {kind}_mod=.{hint}")
+
+
+def find_modalities(names: Collection[str], rna_mod: str | None, prot_mod: str | None) -> tuple[str, str]:
+    """The RNA and the protein modality among `names`."""
+    rna, prot = find_modality(names, "rna", rna_mod), find_modality(names, "prot", prot_mod)
+    if rna == prot:
+        raise ValueError(f"rna_mod and prot_mod must differ, but both are {rna!r}.")
+    return rna, prot
+
+
+def resolve_modalities(mdata: MuData, rna_mod: str | None = None, prot_mod: str | None = None) -> tuple[str, str]:
+    """The names of the RNA and the protein modality."""
+    if not isinstance(mdata, MuData):
+        hint = f" Convert it with ts.from_anndata, which needs the antibodies too. {GEX_ONLY_HINT}"
+        raise TypeError(f"Expected a MuData, not {type(mdata).__name__}.{hint if isinstance(mdata, AnnData) else ''}")
+    return find_modalities(list(mdata.mod), rna_mod, prot_mod)
+
+
+def require_writable(mdata: MuData) -> None:
+    """Refuse an object on which a result would be lost."""
+    if mdata.is_view:
+        raise ValueError(
+            "This MuData is a view of another, so the result would be lost. Call .copy() on it first, "
+            "as in mdata = mdata[mask].copy()."
+        )
+
+
+def require_unique_cells(cells_by_place: Mapping[str, pd.Index]) -> None:
+    """Refuse repeated barcodes, which cannot be matched by name."""
+    repeated = [
+        f"{place} repeats {sample(cells[cells.duplicated()].unique())}"
+        for place, cells in cells_by_place.items()
+        if not cells.is_unique
+    ]
+    if repeated:
+        raise ValueError(
+            f"Duplicate barcodes cannot be matched: {'; '.join(repeated)}. Make them unique in the same way "
+            "everywhere, by adding the sample's name or with .obs_names_make_unique()."
+        )
+
+
+def shared_cells(cells_by_place: Mapping[str, pd.Index]) -> pd.Index:
+    """The cells that two places share, in the order of the first."""
+    require_unique_cells(cells_by_place)
+    (first_place, first), (second_place, second) = cells_by_place.items()
+    shared = first[second.get_indexer(first) >= 0]
+    if shared.empty:
+        stems = [cells.astype(str).str.replace(r"[-.]\d+$", "", regex=True) for cells in (first, second)]
+        cause = "They differ by a suffix such as '-1'. " if len(stems[0].intersection(stems[1])) else ""
+        raise ValueError(
+            f"No barcodes overlap: {first_place} has {sample(first)} and {second_place} has {sample(second)}. "
+            f"{cause}Give the same cells the same names in both."
+        )
+    return shared
+
+
+def unique_names(names: Iterable[object]) -> pd.Index:
+    """Feature names as text, with repeats numbered as anndata numbers them."""
+    return make_index_unique(pd.Index([str(name) for name in names], dtype=object))
+
+
+def has_labels(data: MuData | AnnData, key: str) -> bool:
+    """Whether `key` names a column of cell annotations."""
+    return bool(_label_columns(*_obs_tables(data), key))
+
+
+def resolve_labels(data: MuData | AnnData, key: str) -> pd.Series:
+    """Each cell's label as text, or None where it has none, indexed by cell name."""
+    return labels_in_tables(*_obs_tables(data), key)
+
+
+def labels_in_tables(obs: pd.DataFrame, modality_obs: Mapping[str, pd.DataFrame], key: str) -> pd.Series:
+    """Do the work of `resolve_labels` on the annotation tables alone."""
+    columns = _label_columns(obs, modality_obs, key)
+    if not columns:
+        known = [column for table in (obs, *modality_obs.values()) for column in table.columns]
+        raise KeyError(f"There is no column {key!r} in .obs. {suggest(key, known)}")
+    require_unique_cells({".obs": obs.index} | {place: column.index for place, column in columns.items()})
+
+    cells = obs.index
+    for table in modality_obs.values():  # .obs lags behind the modalities until update() is called
+        cells = cells.append(table.index[cells.get_indexer(table.index) < 0].unique())
+    labels = np.full(len(cells), None, dtype=object)
+    origins = np.full(len(cells), "", dtype=object)
+    for place, column in columns.items():
+        rows, values = cells.get_indexer(column.index), labels_as_text(column)
+        clashes = (origins[rows] != "") & (labels[rows] != values)
+        if clashes.any():
+            row, other = rows[clashes][0], values[clashes][0]
+            raise ValueError(
+                f"{origins[row]} and {place} disagree on {key!r} for {clashes.sum()} cells: {str(cells[row])!r} is "
+                f"{labels[row]!r} in one and {other!r} in the other. Delete the stale column, or name one "
+                f"modality's column, as in '{next(iter(modality_obs))}:{key}'."
+            )
+        labels[rows], origins[rows] = values, place
+    return pd.Series(labels, index=cells, dtype=object, name=key)
+
+
+def labels_as_text(column: pd.Series) -> np.ndarray:
+    """Labels as `str`, with None for missing and blank ones."""
+    codes, values = pd.factorize(column)
+    # Integer labels become floats as soon as one is missing.
+    texts = [str(int(v)) if isinstance(v, float | np.floating) and float(v).is_integer() else str(v) for v in values]
+    return np.array([*(text if text.strip() else None for text in texts), None], dtype=object)[codes]
+
+
+def _obs_tables(data: MuData | AnnData) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+    return data.obs, {name: mod.obs for name, mod in data.mod.items()} if isinstance(data, MuData) else {}
+
+
+def _label_columns(obs: pd.DataFrame, modality_obs: Mapping[str, pd.DataFrame], key: str) -> dict[str, pd.Series]:
+    if not isinstance(key, str):
+        raise TypeError(f"A key must be the name of a column in .obs, not {type(key).__name__}.")
+    modality, _, column = key.partition(":")
+    if modality in modality_obs and column in modality_obs[modality]:  # not the copy in .obs, which may be stale
+        return {f"mdata[{modality!r}].obs": modality_obs[modality][column]}
+    tables = {".obs": obs} | {f"mdata[{name!r}].obs": table for name, table in modality_obs.items()}
+    return {place: table[key] for place, table in tables.items() if key in table}
+
+
+def layer_names(adata: AnnData) -> list[str]:
+    """The named layers; anndata 0.13 also lists X, as None."""
+    return [name for name in adata.layers if name is not None]
+
+
+def choose_layer(layers: Collection[str], layer: str | None, *, counts: bool = True) -> str | None:
+    """The layer to read, or None for X: the one asked for, or else the layer of counts, where these exist."""
+    if layer in layers:
+        return layer
+    return COUNTS_LAYER if counts and COUNTS_LAYER in layers else None
+
+
+def require_layer(layers: Collection[str], layer: str | None) -> None:
+    """Refuse a layer that does not exist."""
+    if layer is not None and layer not in layers:
+        raise KeyError(f"layer={layer!r} is not a layer of the data. {suggest(layer, layers)}")
+
+
+def matrix_of(adata: AnnData, layer: str | None) -> Matrix:
+    """A layer, or X for None, in a format whose rows are quick to slice."""
+    matrix = adata.X if layer is None else adata.layers[layer]
+    if matrix is None:
+        raise ValueError(f"X is empty. Pass layer= to name the layer to use: {sample(layer_names(adata), 10)}.")
+    return matrix.tocsr() if sparse.issparse(matrix) else matrix
+
+
+def rna_counts(
+    query: MuData | AnnData, *, rna_mod: str | None = None, layer: str | None = None, counts: bool = True
+) -> tuple[Matrix, pd.Index, pd.Index]:
+    """The RNA matrix (it may be backed: take row slices), its cell names and its gene names, made unique.
+
+    The values are not read: pass each chunk to `check_counts`. With `counts=False`, for a reference that the user
+    normalised, X is not passed over in favour of the layer of counts.
+    """
+    if not isinstance(query, MuData | AnnData):
+        raise TypeError(f"Expected an AnnData or a MuData, not {type(query).__name__}.")
+    adata = query.mod[find_modality(list(query.mod), "rna", rna_mod)] if isinstance(query, MuData) else query
+    require_layer(layer_names(adata), layer)
+    layer = choose_layer(layer_names(adata), layer, counts=counts)
+    if layer is not None:
+        logger.info("Using the RNA values in layers[%r].", layer)
+    names, types = adata.var_names, feature_types(adata.var)
+    if types is not None:  # an antibody must not be taken for the gene of the same name
+        names = [f"{name} (protein)" if kind_of(t) == "prot" else name for name, t in zip(names, types, strict=True)]
+    return matrix_of(adata, layer), adata.obs_names, unique_names(names)

@@ -1,0 +1,63 @@
+"""The steps that drop cells."""
+
+import numpy as np
+import pandas as pd
+
+from tmtl._limits import MAX_DOMAINS
+from tmtl.sc._resolve import DEFAULT_DOMAIN_KEY, resolve_labels
+from tmtl.sc._text import sample
+from tmtl.sc.pp._genes import library_sizes
+from tmtl.sc.pp._proteins import SMALL_PANEL, protein_totals
+from tmtl.sc.pp._state import State, step
+
+_MIN_CELLS = 3
+
+
+@step(before=("log_normalize", "clr"))
+def filter_cell_types(state: State) -> None:
+    """Drop unlabelled cells and small cell types."""
+    key, min_cells = state.domain_key or DEFAULT_DOMAIN_KEY, state.options.min_cells
+    labels = resolve_labels(state.mdata, key).reindex(state.cells)
+    sizes = labels.value_counts()
+    large, small = sizes[sizes >= min_cells], sizes[sizes < min_cells]
+    if len(large) < 2:
+        remedy = "Lower min_cells" if len(sizes) > 1 else "Add cells of other types"
+        raise ValueError(
+            f"Transfer needs at least 2 cell types with min_cells={min_cells} cells, but {key!r} has {len(large)}. "
+            f"Cells seen: {_describe(sizes)}. {remedy}, or choose another domain_key."
+        )
+    if len(large) > MAX_DOMAINS:
+        raise ValueError(
+            f"{key!r} has {len(large)} cell types, over the limit of {MAX_DOMAINS}. "
+            "Raise min_cells, or choose a coarser domain_key."
+        )
+    state.keep_cells(labels.notna().to_numpy(), f"no label in {key!r}")
+    keep = labels.dropna().isin(large.index).to_numpy()
+    state.keep_cells(keep, f"cell types under {min_cells} cells: {_describe(small)}")
+
+
+def _describe(sizes: pd.Series, limit: int = 20) -> str:
+    shown = ", ".join(f"{sample([label])} ({size})" for label, size in sizes.iloc[:limit].items())
+    return (shown or "none") + (f" and {len(sizes) - limit} more" if len(sizes) > limit else "")
+
+
+@step(before=("log_normalize", "clr"))
+def filter_cells(state: State) -> None:
+    """Drop cells with an extreme RNA or protein total. Values that the user normalised have no meaningful total."""
+    options, n_cells = state.options, len(state.cells)
+    percentiles = (options.trim_percent, 100 - options.trim_percent)
+    keep = np.ones(n_cells, dtype=bool)
+    for are_counts, totals_of, may_be_zero in (
+        (options.normalize_rna, library_sizes, False),
+        (options.normalize_prot, protein_totals, state.prot.in_total.sum() <= SMALL_PANEL),
+    ):
+        if are_counts:
+            totals = totals_of(state)
+            low, high = np.percentile(totals, percentiles)
+            keep &= (totals >= low) & (totals <= high) & ((totals > 0) | may_be_zero)
+    if keep.sum() < _MIN_CELLS:
+        raise ValueError(
+            f"Only {keep.sum()} of {n_cells} cells pass trim_percent={options.trim_percent:g}, and at least "
+            f"{_MIN_CELLS} are needed. Lower it, or use more cells."
+        )
+    state.keep_cells(keep, "RNA or protein total zero or outside percentiles {:g} to {:g}".format(*percentiles))

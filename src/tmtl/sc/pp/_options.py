@@ -1,0 +1,81 @@
+"""The options of preprocessing."""
+
+import json
+import math
+from dataclasses import asdict, dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any, Self
+
+from tmtl._limits import MAX_GENES
+
+
+def _option(default: Any, help: str, **constraints: Any) -> Any:
+    return field(default=default, metadata={"help": help, **constraints})
+
+
+@dataclass(frozen=True, kw_only=True)
+class PrepareOptions:
+    """Plain values, checked on creation. Each field's metadata has "help", and may have "choices" or "range"."""
+
+    layer: str | None = _option(None, "Layer to read, in each modality that has it. Default: 'counts', or else X.")
+    normalize_rna: bool = _option(True, "LogNormalize the RNA. Switch off if it is normalised already.")
+    normalize_prot: bool = _option(True, "Apply CLR to the proteins. Switch off if they are normalised already.")
+    allow_fractional: bool = _option(False, "Accept fractional counts, as left by ambient-RNA removal.")
+    allow_unmeasured: bool = _option(False, "Accept NaN in the protein counts, as not measured.")
+    exclude_proteins: tuple[str, ...] = _option((), "Proteins to leave out, such as isotype controls and hashtags.")
+    min_cells: int = _option(100, "Drop cell types with fewer cells.", range=(0, math.inf))
+    min_detection: float = _option(0.3, "Keep genes detected in at least this fraction of cells.", range=(0, 1))
+    trim_percent: float = _option(
+        0.5, "Drop cells whose RNA or protein total lies in this percent at either end.", range=(0, 49)
+    )
+    target_sum: float = _option(1e4, "Library size that LogNormalize scales each cell to.", range=(1, 1e12))
+    n_top_genes: int = _option(2500, "Keep up to this many of the most variable genes.", range=(1, MAX_GENES))
+    gene_ranking: str = _option(
+        "vst", "Rank genes by Seurat's vst on counts, or by variance after normalisation.", choices=("vst", "variance")
+    )
+    max_gene_correlation: float = _option(
+        0.8, "Of two genes with a larger absolute correlation, drop the less variable.", range=(0, 1)
+    )
+    max_zero_fraction: float = _option(
+        1.0, "Before CLR, drop proteins that are zero in a larger fraction of cells.", range=(0, 1)
+    )
+    clr_mode: str = _option(
+        "per_cell", "Centre each cell over the panel, or each protein over cells.", choices=("per_cell", "per_protein")
+    )
+    min_protein_correlation: float = _option(
+        0.2, "Keep proteins whose largest absolute correlation with a kept gene reaches this.", range=(0, 1)
+    )
+
+    def __post_init__(self) -> None:
+        names = self.exclude_proteins
+        names = () if names is None else [names] if isinstance(names, str) else names
+        object.__setattr__(self, "exclude_proteins", tuple(str(name) for name in names))
+        if not isinstance(self.layer, str | None):
+            raise TypeError(f"layer must be the name of a layer, not {self.layer!r}.")
+        for option in fields(self):
+            value, rules = getattr(self, option.name), option.metadata
+            if option.type is bool and value not in (True, False):
+                raise TypeError(f"{option.name} must be True or False, not {value!r}.")
+            if "choices" in rules and value not in rules["choices"]:
+                raise ValueError(f"{option.name} must be one of {rules['choices']}, not {value!r}.")
+            if "range" in rules:
+                _check_number(option.name, value, *rules["range"], whole=option.type is int)
+            if option.type in (bool, int, float):  # NumPy's scalars are not JSON
+                object.__setattr__(self, option.name, type(option.default)(value))
+
+    def to_json(self) -> str:
+        """Text that survives in `.uns`, where None and tuples do not."""
+        return json.dumps(asdict(self))
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        """The inverse of `to_json`."""
+        return cls(**json.loads(text))
+
+
+def _check_number(name: str, value: Any, low: float, high: float, *, whole: bool) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral if whole else Real):
+        raise TypeError(f"{name} must be a {'whole ' if whole else ''}number, not {value!r}.")
+    if not low <= float(value) <= high:
+        limit = f"at least {low}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise ValueError(f"{name} must be {limit}, not {value}.")

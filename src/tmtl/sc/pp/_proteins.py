@@ -1,0 +1,157 @@
+"""The steps that select and normalise proteins. NaN stands for a protein that was not measured in a cell."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from tmtl._limits import require_memory
+from tmtl.sc._counts import as_dense, row_slices
+from tmtl.sc._prepared import MAX_CORRELATION
+from tmtl.sc._resolve import has_labels, resolve_labels
+from tmtl.sc._text import sample, suggest, warn
+from tmtl.sc.pp._state import State, step
+
+SMALL_PANEL = 3
+_MIN_MEASURED = 10  # a correlation over fewer cells says nothing
+_LIKELY_CONTROL = re.compile(
+    r"isotype|iso$|(^|[\W_])iso[\W_]|control|ctrl|hashtag|(^|[\W_])(hto|hash)([\W_\d]|$)|^unmapped$"
+    r"|^(mouse|rat|hamster)[\W_]*igg|^igg(1|2[ab])([\W_k]|$)",
+    re.IGNORECASE,
+)
+
+
+@step(before=("filter_cells", "clr"))
+def exclude_proteins(state: State) -> None:
+    """Take the named proteins out of the panel."""
+    names, features = state.options.exclude_proteins, state.prot.features
+    if unknown := [name for name in names if name not in features]:
+        raise KeyError(f"exclude_proteins names {sample(unknown)}, not in the panel. {suggest(unknown[0], features)}")
+    _shrink_panel(state, ~features.isin(names), "named in exclude_proteins")
+
+
+@step(before=("clr",))
+def drop_sparse_proteins(state: State) -> None:
+    """Take the proteins that are mostly zero out of the panel."""
+    values, threshold = _values(state), state.options.max_zero_fraction
+    zero_fractions = _measured_mean(np.where(np.isnan(values), np.nan, values == 0), axis=0)
+    _shrink_panel(state, zero_fractions <= threshold, f"zero in more cells than max_zero_fraction={threshold:g}")
+
+
+def _shrink_panel(state: State, keep: np.ndarray, reason: str) -> None:
+    if not (state.prot.selected & keep).any():
+        raise ValueError(f"No protein is left: all {state.prot.selected.sum()} are {reason}. Relax that option.")
+    state.keep_features(state.prot, keep, reason)
+    state.prot.in_total = state.prot.in_total & keep
+
+
+def protein_totals(state: State) -> np.ndarray:
+    """Each kept cell's total over the panel, scaled up by the usual share of the proteins not measured in it."""
+    counts = _values(state)[:, state.prot.in_total]
+    means = _measured_mean(counts, axis=0)
+    share_seen = 1 - np.isnan(counts) @ means / (means.sum() or 1)
+    return np.nansum(counts, axis=1) / np.maximum(share_seen, 1e-12)
+
+
+@step()
+def clr(state: State) -> None:
+    """Normalise all proteins by the centred log-ratio, unless the user has normalised them."""
+    values, prot = _values(state), state.prot
+    _warn_of_controls(prot.features[prot.selected])
+    if state.options.normalize_prot:
+        _warn_of_absent_proteins(state, values)
+    varies = np.fmax.reduce(values, axis=0) > np.fmin.reduce(values, axis=0)
+    if not (varies & prot.selected).any():
+        raise ValueError(f"None of the {prot.selected.sum()} proteins varies over the {len(values)} cells.")
+    state.keep_features(prot, varies, "constant or never measured")
+    if state.options.normalize_prot:
+        values = np.log1p(values / np.exp(_log_centres(state, np.log1p(values))))
+    state.normalized_proteins = values.astype(np.float32)
+
+
+def _log_centres(state: State, logs: np.ndarray) -> np.ndarray:
+    protein_means, panel = _measured_mean(logs, axis=0), state.prot.in_total
+    if state.options.clr_mode == "per_protein":
+        return protein_means
+    if panel.sum() <= SMALL_PANEL:
+        message = (
+            f"CLR per cell divides by the panel's mean, which on a panel of {panel.sum()} removes much of the signal. "
+            "Pass clr_mode='per_protein'."
+        )
+        if panel.sum() == 1:
+            raise ValueError(message)
+        warn(message)
+    # The plain mean over the panel if all is measured. Otherwise, it does not depend on how abundant the rest are.
+    panel = panel & ~np.isnan(logs).all(axis=0)
+    return _measured_mean((logs - protein_means)[:, panel], axis=1)[:, None] + protein_means[panel].mean()
+
+
+@step(after=("scale_genes", "clr"))
+def screen_proteins(state: State) -> None:
+    """Keep the proteins that correlate with some selected gene."""
+    prot, threshold = state.prot, state.options.min_protein_correlation
+    best = _largest_correlations(np.asarray(state.scaled), np.asarray(state.normalized_proteins))
+    if not (best[prot.selected] >= threshold).any():
+        raise ValueError(
+            f"None of {prot.selected.sum()} proteins passes min_protein_correlation={threshold:g}: the largest |r| "
+            f"with any of {state.rna.selected.sum()} genes is {best[prot.selected].max():.3f}. Lower the threshold."
+        )
+    prot.annotations[MAX_CORRELATION] = best
+    state.keep_features(prot, best >= threshold, f"|r| under {threshold:g} with every kept gene")
+
+
+def _largest_correlations(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """Each protein's largest |r| with a gene, over the cells in which it was measured."""
+    measured = ~np.isnan(Y)
+    Y = np.where(measured, Y - _measured_mean(Y, axis=0), 0)
+    n_measured = measured.sum(axis=0)
+    products, sums, squares = np.zeros((3, X.shape[1], Y.shape[1]))
+    for part in row_slices(*X.shape):
+        genes, weights = X[part].astype(np.float64), measured[part].astype(np.float64)
+        products += genes.T @ Y[part]
+        sums += genes.T @ weights
+        squares += np.square(genes, out=genes).T @ weights
+    gene_spread, protein_spread = squares - sums**2 / np.maximum(n_measured, 1), np.square(Y).sum(axis=0)
+    defined = (gene_spread > 1e-8 * squares) & (protein_spread > 0) & (n_measured >= min(_MIN_MEASURED, len(Y)))
+    squared = np.divide(products**2, gene_spread * protein_spread, out=np.zeros_like(products), where=defined)
+    return np.sqrt(squared.max(axis=0))
+
+
+def _warn_of_controls(names: pd.Index) -> None:
+    if likely := [name for name in names if _LIKELY_CONTROL.search(name)]:
+        warn(
+            f"These look like isotype controls, hashtags or unmapped reads: {sample(likely, 30)}. "
+            "They are treated as proteins unless you name them in exclude_proteins."
+        )
+
+
+def _warn_of_absent_proteins(state: State, counts: np.ndarray) -> None:
+    key = state.batch_key or "batch"
+    groups = {"all cells": np.arange(len(counts))}
+    if state.batch_key is not None or has_labels(state.mdata, key):
+        try:
+            batches = resolve_labels(state.mdata, key).reindex(state.cells)
+            groups = {f"{key} {name!r}": rows for name, rows in batches.groupby(batches).indices.items()} or groups
+        except ValueError:
+            if state.batch_key is not None:  # a column that nobody asked for must not stop the run
+                raise
+    absent = {
+        place: state.prot.features[state.prot.selected & (np.fmax.reduce(counts[rows], axis=0) == 0)]
+        for place, rows in groups.items()
+    }
+    if found := [f"{sample(names, 10)} in {place}" for place, names in absent.items() if len(names)]:
+        warn(
+            f"Some proteins are all zero, and may be unmeasured: {'; '.join(found[:10])}. If so, name them in "
+            "exclude_proteins, or set those counts to NaN and pass allow_unmeasured=True."
+        )
+
+
+def _values(state: State) -> np.ndarray:
+    shape = len(state.cells), len(state.prot.features)
+    require_memory(32 * shape[0] * shape[1], f"A protein matrix of shape {shape}", "Check prot_mod, or take one batch.")
+    return as_dense(state.prot.values[state.prot.rows]).astype(np.float64)
+
+
+def _measured_mean(values: np.ndarray, axis: int) -> np.ndarray:
+    """The mean that skips NaN, and is zero where all are NaN."""
+    return np.nansum(values, axis=axis, dtype=np.float64) / np.maximum((~np.isnan(values)).sum(axis=axis), 1)

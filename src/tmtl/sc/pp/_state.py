@@ -1,0 +1,107 @@
+"""The work in progress that the steps of preprocessing share. The user's object is only read until they all pass."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import wraps
+
+import numpy as np
+import pandas as pd
+from mudata import MuData
+from scipy import sparse
+
+from tmtl.sc._counts import Matrix, as_csr, row_slices
+from tmtl.sc._transform import RnaTransform
+from tmtl.sc.pp._options import PrepareOptions
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class Modality:
+    """One modality's input values, and which of its cells and features are still in use."""
+
+    name: str
+    layer: str | None
+    values: Matrix
+    features: pd.Index
+    rows: np.ndarray  # the row in `values` of each kept cell
+    in_total: np.ndarray  # the features that a cell's size factor is taken over
+    selected: np.ndarray
+    annotations: dict[str, np.ndarray] = field(default_factory=dict)  # further columns for .var
+
+    @property
+    def place(self) -> str:
+        """Where the user finds the input values."""
+        return f"mdata[{self.name!r}]." + ("X" if self.layer is None else f"layers[{self.layer!r}]")
+
+    def chunks(self) -> Iterator[tuple[slice, sparse.csr_matrix]]:
+        """Float32 copies of the kept cells' values, a few cells at a time."""
+        for part in row_slices(len(self.rows), len(self.features)):
+            yield part, as_csr(self.values[self.rows[part]])
+
+
+@dataclass
+class State:
+    """Everything that the steps have decided so far."""
+
+    mdata: MuData
+    options: PrepareOptions
+    cells: pd.Index
+    rna: Modality
+    prot: Modality
+    domain_key: str | None = None
+    batch_key: str | None = None
+    earlier_steps: tuple[str, ...] = ()  # those whose results are in `mdata` already
+    new_steps: list[str] = field(default_factory=list)
+    log: list[tuple[str, str, int, int, str]] = field(default_factory=list)
+    scaled: np.ndarray | None = None
+    transform: RnaTransform | None = None
+    normalized_proteins: np.ndarray | None = None
+
+    @property
+    def steps(self) -> list[str]:
+        """The names of all steps that have begun, in order."""
+        return [*self.earlier_steps, *self.new_steps]
+
+    def keep_cells(self, keep: np.ndarray, reason: str) -> None:
+        """Drop the other cells, and log why."""
+        self.cells, self.rna.rows, self.prot.rows = self.cells[keep], self.rna.rows[keep], self.prot.rows[keep]
+        self.note("cells", int((~keep).sum()), len(self.cells), reason)
+
+    def keep_features(self, modality: Modality, keep: np.ndarray, reason: str) -> None:
+        """Unselect the other genes or proteins, and log why."""
+        removed = int((modality.selected & ~keep).sum())
+        modality.selected = modality.selected & keep
+        self.note("genes" if modality is self.rna else "proteins", removed, int(modality.selected.sum()), reason)
+
+    def note(self, unit: str, removed: int, kept: int, reason: str) -> None:
+        """Add a row to the log of the current step."""
+        self.log.append((self.steps[-1], unit, removed, kept, reason))
+        level = logging.INFO if removed else logging.DEBUG
+        logger.log(level, "Removed %d %s (%s); %d remain.", removed, unit, reason, kept)
+
+
+Step = Callable[[State], None]
+
+
+def step(*, after: tuple[str, ...] = (), before: tuple[str, ...] = ()) -> Callable[[Step], Step]:
+    """Record a step by its name, and refuse it twice over or out of order."""
+
+    def decorate(function: Step) -> Step:
+        name = function.__name__
+
+        @wraps(function)
+        def checked(state: State) -> None:
+            if name in state.steps:
+                raise ValueError(f"{name} was already applied to this data. Start again from the raw counts.")
+            if late := [other for other in before if other in state.steps]:
+                raise ValueError(f"{name} must come before ts.pp.{late[0]}. Start again from the raw counts.")
+            if missing := [other for other in after if other not in state.steps]:
+                raise ValueError(f"Call ts.pp.{missing[0]} before {name}, or use ts.pp.prepare.")
+            state.new_steps.append(name)
+            function(state)
+
+        return checked
+
+    return decorate
