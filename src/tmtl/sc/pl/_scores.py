@@ -1,0 +1,250 @@
+"""Plots of how well the models predict held-out cells."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+from mudata import MuData
+
+from tmtl.solver._settings import check_choice
+
+from .._store import DEFAULT_METHOD, load, stored_rows
+from ..get._arrays import mean_over_splits
+from ._gain_table import Results, errors_by_method, mean_by_target, require_methods
+from ._selection import select
+from ._style import (
+    REFERENCE_LINE,
+    axes_or_new,
+    describe,
+    group_style,
+    heatmap,
+    largest_magnitude,
+    legend,
+    legend_inches,
+    name_rows,
+    text_inches,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def compare_methods(
+    data: Results,
+    *,
+    methods: Sequence[str] | None = None,
+    baseline: str | None = None,
+    errorbar: Literal["sd", "se"] | None = None,
+    key: str = "tmtl",
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the mean relative MSE of each method, one row a cell type, from the rarest to the most common.
+
+    Parameters
+    ----------
+    data
+        A result of :func:`tmtl.sc.tl.tmtl`, a mapping from batch names to results, or a table from
+        :func:`tmtl.sc.get.scores` or :func:`tmtl.sc.get.summary`.
+    methods
+        The methods to show. By default, all.
+    baseline
+        Show each method's gain over this one instead, which makes small differences visible.
+    errorbar
+        Draw the standard deviation (``"sd"``) or the standard error (``"se"``) over splits.
+    key
+        The `key_added` of the run.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
+
+    Examples
+    --------
+    >>> import tmtl.sc as ts
+    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
+    >>> ts.pp.prepare(mdata)
+    >>> ts.tl.tmtl(mdata, n_splits=2, methods=["ridge", "target_only"], progress=False)
+    >>> ax = ts.pl.compare_methods(mdata, baseline="target_only")
+    """
+    errors = errors_by_method(data, key)
+    shown = list(errors.columns if methods is None else [methods] if isinstance(methods, str) else methods)
+    for method in shown:
+        require_methods(errors, methods=method)
+    if baseline is not None:
+        require_methods(errors, baseline=baseline)
+        errors = errors.rsub(errors[baseline], axis=0)
+    means = {method: mean_by_target(errors[method], errorbar) for method in shown if method != baseline}
+    if not means:
+        raise ValueError("There is no method to show. Pass `methods` that differ from `baseline`.")
+
+    targets = _rarest_first(errors.index.to_frame(index=False))
+    names = [f"{domain} ({n:,})" for domain, n in zip(targets["domain"], targets["n_cells"], strict=True)]
+    if "batch" in targets and targets["batch"].nunique() > 1:
+        names = [f"{batch}: {name}" for batch, name in zip(targets["batch"], names, strict=True)]
+    width = 4.6 + text_inches(names) + legend_inches(list(means))
+    ax = axes_or_new(ax, width=width, height=max((0.3 if len(names) <= 20 else 0.22) * len(names), 1.8) + 1)
+    handles = []
+    for index, (method, table) in enumerate(means.items()):
+        # A method looks the same whichever others are shown.
+        style = group_style(errors.columns.get_loc(method), size=30)
+        table = targets.merge(table, how="left")
+        y = np.arange(len(targets)) + 0.6 * ((index + 0.5) / len(means) - 0.5)
+        handles.append(ax.scatter(table["mean"], y, edgecolors="white", linewidths=0.3, zorder=3, **style))
+        if errorbar:
+            ax.errorbar(table["mean"], y, xerr=table["error"], fmt="none", ecolor=style["color"], elinewidth=0.8)
+    for row in range(0, len(targets), 2):
+        ax.axhspan(row - 0.5, row + 0.5, color="0.95", linewidth=0, zorder=0)
+    ax.axvline(1 if baseline is None else 0, **REFERENCE_LINE)
+    name_rows(ax, names)
+    ax.locator_params(axis="x", nbins=7)
+    ax.spines["left"].set_visible(False)
+    xlabel = "Relative MSE (lower is better)" if baseline is None else f"Gain in relative MSE over {baseline}"
+    describe(ax, title="Methods on held-out cells", xlabel=xlabel, ylabel="Cell type (cells)")
+    legend(ax, handles, list(means))
+    return ax
+
+
+def _rarest_first(index: pd.DataFrame) -> pd.DataFrame:
+    targets = index.drop(columns="split", errors="ignore").drop_duplicates()
+    batch_order = pd.factorize(targets["batch"])[0] if "batch" in targets else np.zeros(len(targets))
+    return targets.iloc[np.lexsort([targets["n_cells"], batch_order])]
+
+
+def protein_scores(
+    mdata: MuData,
+    *,
+    method: str = DEFAULT_METHOD,
+    value: Literal["pearson", "relative_mse"] = "pearson",
+    proteins: int | Sequence[str] = 30,
+    key: str = "tmtl",
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot each protein's held-out score in each cell type, as a heatmap. Blue is better than the cell type's mean.
+
+    Parameters
+    ----------
+    mdata
+        A result of :func:`tmtl.sc.tl.tmtl`.
+    method
+        One of the fitted methods.
+    value
+        The column of :func:`tmtl.sc.get.protein_scores` to show.
+    proteins
+        Names, or the number of proteins to show. Those with the best mean over cell types are taken.
+    key
+        The `key_added` of that run.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
+
+    Examples
+    --------
+    >>> import tmtl.sc as ts
+    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
+    >>> ts.pp.prepare(mdata)
+    >>> ts.tl.tmtl(mdata, n_splits=2, methods="ridge", progress=False)
+    >>> ax = ts.pl.protein_scores(mdata, method="ridge", proteins=10)
+    """
+    check_choice("value", value, ("pearson", "relative_mse"))
+    record = load(mdata, key)
+    study = record.study
+    by_split = (study.protein_pearson if value == "pearson" else study.protein_relative_mse)[
+        record.method_index(method)
+    ]
+    table = pd.DataFrame(mean_over_splits(by_split, axis=1), index=list(study.targets), columns=record.proteins)
+    table = table[select(proteins, table.mean() if value == "pearson" else -table.mean(), "protein")]
+
+    if value == "pearson":
+        ax = heatmap(table, ax, value_label="Pearson correlation", cmap="RdBu", vmin=-1, vmax=1)
+    else:
+        reach = min(largest_magnitude(table - 1), 1)
+        ax = heatmap(table, ax, value_label="Relative MSE", cmap="RdBu_r", vmin=1 - reach, vmax=1 + reach)
+    describe(ax, title=f"Proteins on held-out cells ({method})", xlabel="Protein", ylabel="Cell type")
+    return ax
+
+
+def predicted_vs_observed(
+    mdata: MuData,
+    protein: str,
+    *,
+    domain: str | None = None,
+    method: str = DEFAULT_METHOD,
+    key: str = "tmtl",
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot one protein's out-of-sample predictions against the values that were fitted.
+
+    The legend gives the correlation within each cell type. Across cell types it would be flattered by their means.
+
+    Parameters
+    ----------
+    mdata
+        A result of :func:`tmtl.sc.tl.tmtl`. Only the cells that it still holds are drawn.
+    protein
+        The protein.
+    domain
+        One cell type to show. By default, every target.
+    method
+        One of the fitted methods.
+    key
+        The `key_added` of that run.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
+
+    Examples
+    --------
+    >>> import tmtl.sc as ts
+    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
+    >>> ts.pp.prepare(mdata)
+    >>> ts.tl.tmtl(mdata, n_splits=2, methods="ridge", progress=False)
+    >>> ax = ts.pl.predicted_vs_observed(mdata, mdata["prot"].var_names[0], method="ridge")
+    """
+    record = load(mdata, key)
+    study, column = record.study, record.protein_index(protein)
+    rows = stored_rows(mdata, record)
+    rows = rows[rows >= 0]
+    cells = pd.DataFrame(
+        {
+            "code": record.cell_domains[rows],
+            "observed": record.observed[rows, column],
+            "predicted": study.predictions[record.method_index(method), rows, column],
+        }
+    ).dropna()
+    if domain is not None:
+        cells = cells[cells["code"] == study.domains.index(study.targets[record.target_index(domain)])]
+    if cells.empty:
+        raise ValueError(f"No cell to show has both a measurement and an out-of-sample prediction of {protein!r}.")
+
+    groups = dict(list(cells.groupby("code")))
+    names = [f"{study.domains[code]} ({_correlation_text(group)})" for code, group in groups.items()]
+    ax = axes_or_new(ax, width=4.5 + legend_inches(names), height=4.4)
+    size = float(np.clip(12_000 / len(cells), 6, 18))
+    dots = {"alpha": 0.65, "linewidths": 0, "rasterized": True}
+    handles = [
+        # Rare cell types go on top.
+        ax.scatter(group["observed"], group["predicted"], zorder=2 + 1 / len(group), **dots, **group_style(code, size))
+        for code, group in groups.items()
+    ]
+    low, high = cells[["observed", "predicted"]].stack().agg(["min", "max"])
+    ax.plot([low, high], [low, high], **REFERENCE_LINE)
+    describe(ax, title=str(protein), xlabel="Observed", ylabel=f"Predicted out of sample ({method})")
+    legend(ax, handles, names, markerscale=float(np.sqrt(36 / size)))
+    return ax
+
+
+def _correlation_text(cells: pd.DataFrame) -> str:
+    if cells["observed"].nunique() < 2 or cells["predicted"].nunique() < 2:
+        return "constant"
+    return f"r = {cells['observed'].corr(cells['predicted']):.2f}"
