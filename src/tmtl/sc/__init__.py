@@ -1,5 +1,6 @@
 """Transfer multitask learning on CITE-seq data, in the style of scanpy."""
 
 from tmtl.sc import datasets, pp
+from tmtl.sc._io import from_anndata, read
 
-__all__ = ["datasets", "pp"]
+__all__ = ["datasets", "from_anndata", "pp", "read"]

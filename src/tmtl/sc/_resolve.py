@@ -107,13 +107,18 @@ def shared_cells(cells_by_place: Mapping[str, pd.Index]) -> pd.Index:
     (first_place, first), (second_place, second) = cells_by_place.items()
     shared = first[second.get_indexer(first) >= 0]
     if shared.empty:
-        stems = [cells.astype(str).str.replace(r"[-.]\d+$", "", regex=True) for cells in (first, second)]
-        cause = "They differ by a suffix such as '-1'. " if len(stems[0].intersection(stems[1])) else ""
+        stems = barcode_stems(first).intersection(barcode_stems(second))
+        cause = "They differ by a suffix such as '-1'. " if len(stems) else ""
         raise ValueError(
             f"No barcodes overlap: {first_place} has {sample(first)} and {second_place} has {sample(second)}. "
             f"{cause}Give the same cells the same names in both."
         )
     return shared
+
+
+def barcode_stems(cells: pd.Index) -> pd.Index:
+    """Barcodes without a suffix such as "-1", which R turns into ".1"."""
+    return cells.astype(str).str.replace(r"[-.]\d+$", "", regex=True)
 
 
 def unique_names(names: Iterable[object]) -> pd.Index:
@@ -128,11 +133,7 @@ def has_labels(data: MuData | AnnData, key: str) -> bool:
 
 def resolve_labels(data: MuData | AnnData, key: str) -> pd.Series:
     """Each cell's label as text, or None where it has none, indexed by cell name."""
-    return labels_in_tables(*_obs_tables(data), key)
-
-
-def labels_in_tables(obs: pd.DataFrame, modality_obs: Mapping[str, pd.DataFrame], key: str) -> pd.Series:
-    """Do the work of `resolve_labels` on the annotation tables alone."""
+    obs, modality_obs = _obs_tables(data)
     columns = _label_columns(obs, modality_obs, key)
     if not columns:
         known = [column for table in (obs, *modality_obs.values()) for column in table.columns]

@@ -95,7 +95,8 @@ def prepare(
     protein is removed. In the RNA and the protein modality it writes:
 
     ``.X``, ``.layers["counts"]``
-        The normalised values (sparse for RNA), and the raw counts.
+        The normalised values (sparse for RNA), and the raw counts. If proteins that you normalised are taken from
+        a layer, the earlier ``X`` moves to ``.layers["tmtl_previous_X"]``.
     ``.var["tmtl_selected"]``
         The genes and proteins that models use.
     ``.var["tmtl_in_total"]``

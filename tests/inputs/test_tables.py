@@ -1,0 +1,146 @@
+"""Tables of counts and of labels, as spreadsheets, R and pandas save them."""
+
+import csv
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+from inputs.forms import assert_clean_counts, strict, tables
+
+import tmtl.sc as ts
+from tmtl.sc._resolve import resolve_labels
+
+pytestmark = strict
+
+RNA = "gene,c1,c2,c3\nCD4,1,0,2\nLYZ,0,1500,4\n"
+ADT = "cell,CD3,CD19\nc1,10,20\nc2,30,40\nc3,50,60\n"
+LABELS = "barcode,cell_type\nc1,B naïve\nc2,NK\nc3,NK\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read_texts(rna=RNA, adt=ADT, labels=LABELS, **options):
+        paths = [tmp_path / name for name in ("rna.csv", "adt.csv", "labels.csv")]
+        for path, text in zip(paths, (rna, adt, labels), strict=True):
+            path.write_bytes(text.encode() if isinstance(text, str) else text)
+        return ts.read(*paths[:2], labels=paths[2], **options)
+
+    return read_texts
+
+
+def labels_of(mdata):
+    return list(resolve_labels(mdata, "cell_type"))
+
+
+def padded(text):
+    return "".join(f",{line},,\n" for line in ["Export of 3 May", "", *text.splitlines(), ""])
+
+
+SPELLINGS = {
+    "plain": lambda table: table.to_csv(),
+    "tabs, gzipped": lambda table: gzip.compress(table.to_csv(sep="\t").encode()),
+    "semicolons and decimal commas": lambda table: table.to_csv(sep=";", decimal=","),
+    "byte-order mark and CRLF": lambda table: table.to_csv(lineterminator="\r\n").encode("utf-8-sig"),
+    "old Mac line ends": lambda table: table.to_csv(lineterminator="\r"),
+    "UTF-16": lambda table: table.to_csv(sep="\t").encode("utf-16"),
+    "UTF-16 without a mark": lambda table: table.to_csv().encode("utf-16-be"),
+    "title and blank rows": lambda table: "Counts, exported; 2024\n\n" + table.to_csv().replace("\n", "\n\n"),
+    "separator hint": lambda table: "sep=|\n" + table.to_csv(sep="|"),
+    "spreadsheet margins": lambda table: padded(table.to_csv()),
+    "R's write.table": lambda table: table.to_csv(sep=" ", index_label=False, quoting=csv.QUOTE_NONNUMERIC),
+    "spaces around cells": lambda table: table.to_csv().replace(",", " , "),
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_spellings(spelling, read):
+    rna, prot, obs = tables()
+    mdata = read(*map(SPELLINGS[spelling], (rna.T, prot, obs[::-1])))
+    assert_clean_counts(mdata)
+    assert list(mdata.obs) == list(obs)
+
+
+@pytest.mark.parametrize("flips", [(False, False), (False, True), (True, False), (True, True)])
+@pytest.mark.parametrize("prefix", ["cell", ""])
+def test_orientation_from_shared_names(flips, prefix, read):
+    rna, prot, obs = (table.set_axis([f"{prefix}{number}" for number in range(600)]) for table in tables())
+    texts = [(table.T if flip else table).to_csv() for table, flip in zip((rna, prot), flips, strict=True)]
+    mdata = read(*texts, obs.to_csv())
+    np.testing.assert_array_equal(mdata["rna"].X.toarray(), rna)
+    np.testing.assert_array_equal(mdata["prot"].X.toarray(), prot)
+    assert labels_of(mdata) == list(obs["cell_type"])
+
+
+def test_barcodes_that_do_not_match(read):
+    rna, prot, obs = tables()
+    first, stripped = rna.index[0], [table.rename(lambda cell: cell[:-2]).to_csv() for table in (prot, obs)]
+    for texts in ([stripped[0], obs.to_csv()], [prot.to_csv(), stripped[1]]):
+        with pytest.raises(ValueError, match=f"'{first}'.*'{first[:-2]}'.*suffix"):
+            read(rna.T.to_csv(), *texts)
+    with pytest.raises(ValueError, match=r"Too few barcodes overlap.*'c1'.*'x1'"):
+        read(adt=ADT.replace("\nc", "\nx"))
+    with pytest.raises(ValueError, match=r"No barcodes overlap.*'c1'.*'x3'"):
+        read(labels=LABELS.replace("\nc", "\nx"))
+    with pytest.raises(ValueError, match=r"Duplicate barcodes.*'c3'"):
+        read(adt=ADT + "c3,1,1\n")
+    with pytest.raises(ValueError, match=r"Duplicate barcodes.*'c3'"):
+        read(labels=LABELS + "c3,B\n")
+
+
+@pytest.mark.parametrize(
+    ("rna", "message"),
+    [
+        (RNA[:-3], "line 3: expected a name and 3 values.*truncated"),
+        (RNA + "CD8A,1,many,3\n", "line 4: 'many' in column 'c2' is not a number"),
+        (RNA.replace("1500", "1.500"), "line 3: '1.500' could have a thousands separator"),
+        (RNA.replace("1500", '"1,500"'), "line 3: '1,500' could have a thousands separator"),
+        (RNA.partition("\n")[2], "no header above line 1"),
+        (RNA.replace("c2", ""), "column 3 has no name"),
+        (RNA.replace("LYZ", '"LYZ'), "quotation mark"),
+        ("id,gene,c1,c2\nE1,CD4,1,0\nE2,LYZ,0,3\n", "one column of names and then numbers"),
+    ],
+)
+def test_faulty_count_tables(rna, message, read):
+    with pytest.raises(ValueError, match=message):
+        read(rna)
+
+
+def test_empty_counts_are_nan_and_sums_are_left_out(read):
+    with pytest.warns(UserWarning, match="'Total'"):
+        mdata = read(RNA + "Total,1,1500,6\n", ADT.replace("40", "").replace("10", "NA"))
+    np.testing.assert_array_equal(mdata["rna"].X.toarray(), [[1, 0], [0, 1500], [2, 4]])
+    np.testing.assert_array_equal(mdata["prot"].X.toarray(), [[np.nan, 20], [30, np.nan], [50, 60]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "c1,B naïve\nc2,NK\nc3,NK\n",
+        "My labels\nc1,B naïve\nc2,NK\nc3,NK\n".replace("My labels", "My labels,"),
+        "cell_type,barcode\nB naïve,c1\nNK,c2\nNK,c3\n",
+        ",barcode,cell_type\n0,c1,B naïve\n1,c2,NK\n2,c3,NK\n",
+        "barcode,cell_type\nc77,T\nother,NK\nc1,B nai\u0308ve\nc2,NK\nc3,NK\nc3,NK\n",
+    ],
+)
+def test_label_layouts(text, read):
+    assert labels_of(read(labels=text)) == ["B naïve", "NK", "NK"]
+
+
+def test_labels_stay_text_and_missing_ones_stay_missing(read, caplog):
+    assert labels_of(read(labels="barcode,cell_type\nc1,007\nc2,NA\n")) == ["007", None, None]
+    assert "1 cells are not in" in caplog.text
+    odd = ['=1+1, "a"', "CD4+ T/NK; $x$", "<b>\nline"]
+    assert labels_of(read(labels=pd.DataFrame({"cell_type": odd}, ["c1", "c2", "c3"]).to_csv())) == odd
+    with pytest.raises(ValueError, match="line 5: found 3 cells under a header of 2"):
+        read(labels=LABELS + "c4,T, naive\n")
+
+
+def test_legacy_code_pages(read):
+    with pytest.warns(UserWarning, match="read as Windows-1252, giving 'naïve'"):
+        assert labels_of(read(labels=LABELS.encode("cp1252")))[0] == "B naïve"
+    for label, encoding in [("B naïve", "mac_roman"), ("Т-клетки", "cp1251"), ("B細胞", "shift_jis")]:  # noqa: RUF001
+        content = LABELS.replace("B naïve", label).encode(encoding)
+        with pytest.raises(ValueError, match=r"encoding cannot be told.*encoding="):
+            read(labels=content)
+        assert labels_of(read(labels=content, encoding=encoding))[0] == label
