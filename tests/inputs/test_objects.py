@@ -49,7 +49,10 @@ def test_everything_stays_in_step_with_the_cells(copy):
     rna, prot, obs = tables()
     peaks = rna.iloc[::-2, 5:9].add_prefix("peak")
     mdata = as_mudata(rna.sample(frac=1, random_state=0), prot[::-1], atac=as_anndata(peaks))
-    mdata.obsm["X_wnn"] = rna.loc[mdata.obs_names].to_numpy()
+    mdata.obsm["X_wnn"] = rna.loc[mdata.obs_names].to_numpy(dtype=int)
+    mdata.obs["depth"] = depths = rna.sum(axis=1)
+    mdata.obsp["graph"] = sparse.diags(mdata.obs["depth"].to_numpy(), format="csr")
+    mdata.var["position"] = range(mdata.n_vars)
     mdata.uns["note"] = "kept"
     mdata = ts.pp.prepare(mdata, copy=copy) or mdata
     cells = list(mdata.obs_names)
@@ -59,7 +62,9 @@ def test_everything_stays_in_step_with_the_cells(copy):
     np.testing.assert_array_equal(mdata.obsm["X_wnn"], rna.loc[cells])
     np.testing.assert_array_equal(mdata["atac"].X, peaks.loc[[cell for cell in cells if cell in peaks.index]])
     np.testing.assert_array_equal(mdata[cells[7:9]]["prot"].layers["counts"], prot.loc[cells[7:9]])
-    assert mdata.uns["note"] == "kept"
+    np.testing.assert_array_equal(mdata.obsp["graph"].diagonal(), depths[cells])
+    assert (mdata.obs["depth"].dtype, mdata.uns["note"]) == (depths.dtype, "kept")
+    assert list(mdata.var["position"]) == list(range(60 + 8 + 4))
 
 
 @pytest.mark.parametrize("types", [("Gene Expression", "Antibody Capture"), ("GEX", "ADT")])

@@ -1,6 +1,6 @@
 """Transfer multitask learning on CITE-seq data, in the style of scanpy."""
 
-from tmtl.sc import datasets, pp
+from tmtl.sc import datasets, get, pl, pp, tl
 from tmtl.sc._io import from_anndata, read
 
-__all__ = ["datasets", "from_anndata", "pp", "read"]
+__all__ = ["datasets", "from_anndata", "get", "pl", "pp", "read", "tl"]

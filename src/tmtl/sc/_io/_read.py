@@ -1,5 +1,6 @@
 """Reading any supported input into a MuData."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -69,7 +70,8 @@ def read(
 def combine(paths: Sequence[Path], labels: Path | None, encoding: str | None, reader: Reader) -> MuData:
     """One MuData from what `reader` gives for each of one or two files, and from the table of labels."""
     formats = [format_of(path) for path in paths]
-    with no_pulling():
+    with no_pulling(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", anndata.OldFormatWarning)  # such files are read correctly
         contents = [reader(path, kind, encoding) for path, kind in zip(paths, formats, strict=True)]
         if len(paths) == 2:
             rna, prot = map(take_modality, contents, ("rna", "prot"), paths)

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +12,7 @@ from mudata import MuData
 
 from tmtl.sc import _prepared as slots
 from tmtl.sc._counts import COUNTS_LAYER, Matrix, as_csr, as_dense
-from tmtl.sc._mudata import no_pulling, replace_modalities
+from tmtl.sc._mudata import no_pulling, with_modalities
 from tmtl.sc._resolve import (
     choose_layer,
     layer_names,
@@ -62,8 +61,7 @@ def apply_steps(
 
     with no_pulling():
         modalities = _new_modalities(state)
-    result = _empty_copy(mdata) if copy else mdata
-    replace_modalities(result, modalities)
+    result = with_modalities(mdata, modalities, copy=copy)
     return result if copy else None
 
 
@@ -153,12 +151,3 @@ def _replace_x(adata: AnnData, modality: Modality, values: Matrix, *, from_count
     elif not from_counts and modality.layer is not None and previous is not None:
         adata.layers["tmtl_previous_X"] = previous  # it may be the only copy of the counts
     logger.info("Wrote the normalised values to mdata[%r].X.", modality.name)
-
-
-def _empty_copy(mdata: MuData) -> MuData:
-    """A copy of the shared annotations, around modalities that hold only names."""
-    with no_pulling():
-        shells = {name: AnnData(obs=mod.obs[[]].copy(), var=mod.var[[]].copy()) for name, mod in mdata.mod.items()}
-        slots_to_copy = ("obsm", "varm", "obsp", "varp", "obsmap", "varmap")
-        mappings = {slot: {key: value.copy() for key, value in getattr(mdata, slot).items()} for slot in slots_to_copy}
-        return MuData(shells, obs=mdata.obs.copy(), var=mdata.var.copy(), uns=deepcopy(dict(mdata.uns)), **mappings)
