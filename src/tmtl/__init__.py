@@ -1,1 +1,48 @@
-"""Transfer multitask learning on arrays."""
+"""Transfer multitask learning on arrays. For MuData, use :mod:`tmtl.sc`."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .estimators._diagnostics import Heterogeneity, heterogeneity, theory_penalties
+    from .estimators._regressor import TMTLRegressor
+    from .solver._fused import FusedFit, fit_fused, fused_path
+    from .solver._projection import project
+    from .solver._settings import ConvergenceWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "FusedFit",
+    "Heterogeneity",
+    "TMTLRegressor",
+    "fit_fused",
+    "fused_path",
+    "heterogeneity",
+    "project",
+    "theory_penalties",
+]
+
+# Loaded on first use, so that `import tmtl.sc` and `tmtl --help` do not wait for scikit-learn.
+_HOMES = {
+    "ConvergenceWarning": ".solver._settings",
+    "FusedFit": ".solver._fused",
+    "Heterogeneity": ".estimators._diagnostics",
+    "TMTLRegressor": ".estimators._regressor",
+    "fit_fused": ".solver._fused",
+    "fused_path": ".solver._fused",
+    "heterogeneity": ".estimators._diagnostics",
+    "project": ".solver._projection",
+    "theory_penalties": ".estimators._diagnostics",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'tmtl' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,106 @@
+"""Centred samples of one domain, and the losses built from them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..solver._arrays import observed_patterns
+from ..solver._design import Design
+from ..solver._loss import CommonLoss, Loss, Moments
+
+
+@dataclass(frozen=True)
+class Centre:
+    """A domain's training means. Subtracting them stands for an unpenalised intercept."""
+
+    x: np.ndarray
+    y: np.ndarray  # NaN for a response that no training cell has
+    #: (p, K): how far the mean of the cells that have each response lies from `x`. None if all have all.
+    shift: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, X: np.ndarray, Y: np.ndarray, *, fit_intercept: bool = True) -> "Centre":
+        """The means of `X` and `Y`, or zeros without an intercept."""
+        if not fit_intercept:
+            return cls(np.zeros(X.shape[1], X.dtype), np.zeros(Y.shape[1], Y.dtype))
+        x = X.mean(axis=0, dtype=np.float64).astype(X.dtype)
+        observed = ~np.isnan(Y)
+        counts = observed.sum(axis=0)
+        y = (Y.sum(axis=0, where=observed, dtype=np.float64) / np.where(counts, counts, np.nan)).astype(Y.dtype)
+        if observed.all():
+            return cls(x, y)
+        shift = (X - x).T @ (observed / np.maximum(counts, 1)).astype(X.dtype)
+        shift[:, counts == len(Y)] = 0
+        return cls(x, y, shift)
+
+    def intercept(self, coef: np.ndarray) -> np.ndarray:
+        """The intercept that goes with `coef` on uncentred features."""
+        return self.y - self.x @ coef - (0 if self.shift is None else np.einsum("jk,jk->k", self.shift, coef))
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Cells of one domain, centred on `centre`. NaN in `Y` marks a response that was not measured."""
+
+    X: np.ndarray
+    Y: np.ndarray
+    centre: Centre
+    _designs: dict[bytes, Design] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def centred(cls, X: np.ndarray, Y: np.ndarray, centre: Centre) -> "Cells":
+        """Centre raw cells."""
+        return cls(X - centre.x, Y - centre.y, centre)
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """Where `Y` was measured."""
+        return ~np.isnan(self.Y)
+
+    @cached_property
+    def complete(self) -> bool:
+        """Whether every response was measured in every cell."""
+        return bool(self.observed.all())
+
+    def predict(self, coef: np.ndarray) -> np.ndarray:
+        """The centred responses that `coef` predicts."""
+        features = np.flatnonzero(coef.any(axis=1))
+        sparse = 3 * len(features) < len(coef)
+        predicted = self.X.take(features, axis=1) @ coef[features] if sparse else self.X @ coef
+        if self.centre.shift is not None:
+            predicted -= np.einsum("jk,jk->k", self.centre.shift, coef)
+        return predicted
+
+    def minus(self, coef: np.ndarray) -> "Cells":
+        """These cells with what `coef` leaves unexplained as their responses. Cached products are shared."""
+        return replace(self, Y=self.Y - self.predict(coef))
+
+    def squared_errors(self, coef: np.ndarray) -> np.ndarray:
+        """Each response's sum of squared errors, over the cells that have it."""
+        errors = self.Y - self.predict(coef)
+        if not self.complete:
+            errors[~self.observed] = 0
+        return np.einsum("ik,ik->k", errors, errors).astype(np.float64)
+
+    def measuring(self, tasks: np.ndarray) -> tuple[Design, np.ndarray]:
+        """The design and responses of the cells that have `tasks`, which are all missing in the same cells."""
+        Y = self.Y if len(tasks) == self.Y.shape[1] else self.Y.take(tasks, axis=1)
+        observed = self.observed[:, tasks[0]]
+        key = observed.tobytes()
+        if key not in self._designs:
+            X = self.X if observed.all() else self.X[observed]
+            if self.centre.shift is not None and not observed.all():
+                X -= self.centre.shift[:, tasks[0]]
+            self._designs[key] = Design(X)
+        return self._designs[key], Y if observed.all() else Y[observed]
+
+
+def loss_of(domains: Sequence[Cells]) -> Loss:
+    """The fused problem's loss over `domains`."""
+    groups = [
+        (tasks, CommonLoss([Moments.of(*cells.measuring(tasks)) for cells in domains]))
+        for tasks in observed_patterns([cells.Y for cells in domains])
+    ]
+    return Loss(groups, [len(cells.Y) for cells in domains])

@@ -1,0 +1,72 @@
+"""Problems built from raw arrays: tuned on one validation set, or by cross-validation."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ._cells import Cells, Centre
+from ._options import FitOptions
+from ._problem import Problem, Stage
+
+
+def _own_centred(X: np.ndarray, Y: np.ndarray, index: np.ndarray, fit_intercept: bool) -> Cells:
+    X, Y = X[index], Y[index]
+    centre = Centre.of(X, Y, fit_intercept=fit_intercept)
+    X -= centre.x
+    return Cells(X, Y - centre.y, centre)
+
+
+def holdout_problem(
+    X: np.ndarray,
+    Y: np.ndarray,
+    train: Mapping[str, np.ndarray],
+    validation: Mapping[str, np.ndarray],
+    targets: Sequence[int],
+    options: FitOptions,
+) -> Problem:
+    """The paper's protocol: tune on the `validation` rows, then refit on both, always centred on the `train` rows."""
+    trained, held_out, both = [], [], []
+    for label, index in train.items():
+        rows, n = np.concatenate([index, validation[label]]), len(index)
+        X_both, Y_both = X[rows], Y[rows]
+        centre = Centre.of(X_both[:n], Y_both[:n])
+        X_both -= centre.x
+        Y_both -= centre.y
+        trained.append(Cells(X_both[:n], Y_both[:n], centre))
+        held_out.append(Cells(X_both[n:], Y_both[n:], centre))
+        both.append(Cells(X_both, Y_both, centre))
+    return Problem(list(train), targets, [Stage(trained, {t: held_out[t] for t in targets})], Stage(both), options)
+
+
+def cross_validation_problem(
+    X: np.ndarray,
+    Y: np.ndarray,
+    domains: Mapping[str, np.ndarray],
+    folds: Sequence[Mapping[int, tuple[np.ndarray, np.ndarray]]],
+    options: FitOptions,
+    *,
+    fit_intercept: bool = True,
+) -> Problem:
+    """Tune over `folds`, which give each target's training and validation rows. Other domains stay whole."""
+    whole = [_own_centred(X, Y, index, fit_intercept) for index in domains.values()]
+    stages = []
+    for fold in folds:
+        train, validation = list(whole), {}
+        for target, (kept, held_out) in fold.items():
+            train[target] = _own_centred(X, Y, kept, fit_intercept)
+            validation[target] = Cells.centred(X[held_out], Y[held_out], train[target].centre)
+        stages.append(Stage(train, validation))
+    return Problem(list(domains), list(folds[0]), stages, Stage(whole), options)
+
+
+def intercept_of(problem: Problem, target: int, coef: np.ndarray) -> np.ndarray:
+    """The final intercept. For a response that the target never measured, the other domains' mean stands in."""
+    domains = problem.final.train
+    intercept = domains[target].centre.intercept(coef)
+    unknown = np.isnan(intercept)
+    if unknown.any():
+        counts = np.array([cells.observed.sum(axis=0) for cells in domains])
+        others = np.nan_to_num([cells.centre.intercept(coef) for cells in domains])
+        total = counts.sum(axis=0)
+        intercept[unknown] = ((counts * others).sum(axis=0) / np.where(total, total, np.nan))[unknown]
+    return intercept

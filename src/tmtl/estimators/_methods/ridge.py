@@ -1,0 +1,52 @@
+"""Ridge regression of the target's own cells: the baseline that transfer has to beat."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...solver._arrays import observed_patterns
+from ...solver._design import Design
+from ...solver._linear import Whitener
+from .._cells import Cells
+from .._problem import Fit, Problem, Trial
+from .._spectrum import Spectrum
+
+# Penalties, as multiples of the features' mean sum of squares. The first is as good as infinite.
+_STEPS = np.r_[1e8, np.logspace(3.5, -3, 27)]
+
+
+def ridge(problem: Problem) -> dict[int, Fit]:
+    """One penalty for all responses, tuned and refitted like the paper's methods."""
+    return {target: _tune(problem, target) for target in problem.targets}
+
+
+def _tune(problem: Problem, target: int) -> Fit:
+    train = [stage.train[target] for stage in problem.stages]
+    penalties = _STEPS * (float(np.vdot(train[0].X, train[0].X)) / train[0].X.shape[1] or 1.0)
+    errors, null = np.zeros(len(penalties)), 0.0
+    for cells, fold in zip(train[:-1], problem.folds, strict=True):
+        for tasks in observed_patterns([cells.Y, fold.validation[target].Y]):
+            design, Y = cells.measuring(tasks)
+            held_out, Y_held_out = fold.validation[target].measuring(tasks)
+            if design.n and held_out.n:
+                errors += Spectrum(design.X).validation_errors(Y, held_out.X, Y_held_out, penalties)
+                null += float(np.vdot(Y_held_out, Y_held_out))
+    best = int(errors.argmin())
+    path = [Trial("", float(penalties[i]), errors[i] / (null or 1.0), i == best) for i in range(1, len(penalties))]
+    return Fit(ridge_coefs(train, penalties[best]), penalty=float(penalties[best]), path=path)
+
+
+def ridge_coefs(stages: Sequence[Cells], penalty: float) -> list[np.ndarray]:
+    """For each of `stages`, the minimiser of ``||Y - X B||^2 + penalty * ||B||^2``."""
+    coefs = [np.zeros((cells.X.shape[1], cells.Y.shape[1]), cells.X.dtype) for cells in stages]
+    for cells, coef in zip(stages, coefs, strict=True):
+        for tasks in observed_patterns([cells.Y]):
+            coef[:, tasks] = _solve(*cells.measuring(tasks), penalty)
+    return coefs
+
+
+def _solve(design: Design, Y: np.ndarray, penalty: float) -> np.ndarray:
+    X = design.X
+    if design.n >= design.p:
+        return Whitener(design.gram.copy(), penalty)(X.T @ Y)
+    return X.T @ (Whitener(X @ X.T, penalty)(Y.copy()) if design.n else Y)

@@ -1,0 +1,91 @@
+"""The default solver: ADMM on a working set of rows, stopped by the duality gap.
+
+Each round certifies the current point on all rows, picks the rows that matter, factorises once and iterates. ADMM
+runs in its Douglas-Rachford form, whose one variable ``w`` is the sparse iterate plus the scaled dual.
+"""
+
+import numpy as np
+
+from ._linear import LinearSolver, factorise
+from ._solution import Point, Solution, Stopping, group_gap, relative_gap
+
+_MAX_ITER = 5_000
+_ROUND_LENGTH = 40  # iterations before the working set and rho are chosen again
+_RELAXATION = 1.6
+_ANDERSON_MEMORY = 5
+_NEAR_THRESHOLD = 0.9  # rows this close to their threshold may enter during a round
+_MIN_NEW_ROWS = 200
+_RHO_CAP = 10  # in units of the row's curvature
+
+
+def solve_working_set(previous: Solution, thresholds: np.ndarray, stopping: Stopping) -> Solution:
+    """Minimise the loss plus the row-wise penalty with one threshold a block, starting from `previous`."""
+    point = previous.point.without(np.isinf(thresholds))
+    max_iter = stopping.max_iter or _MAX_ITER
+    gap, n_iter, n_rounds = group_gap(point, thresholds), 0, 0
+    while gap > stopping.goal and n_iter < max_iter:
+        # A round stops on an estimate of the gap. Each time that it was too hopeful, ask for more.
+        goal = stopping.goal * 0.6 ** min(n_rounds, 10)
+        point, used = _run_round(point, thresholds, goal, min(_ROUND_LENGTH + 10 * n_rounds, max_iter - n_iter))
+        gap, n_iter, n_rounds = group_gap(point, thresholds), n_iter + used, n_rounds + 1
+    return Solution(point, gap, n_iter, gap <= stopping.tol)
+
+
+def _working_set(point: Point, thresholds: np.ndarray) -> np.ndarray:
+    """The active rows, and the strongest of those near or past their threshold."""
+    strength = (point.correlation_norms.reshape(len(thresholds), -1) / thresholds[:, None]).ravel()
+    strength[point.rows] = 0
+    entering = np.flatnonzero(strength > _NEAR_THRESHOLD)
+    room = max(_MIN_NEW_ROWS, 3 * len(point.rows))
+    if len(entering) > room:
+        entering = entering[np.argpartition(strength[entering], -room)[-room:]]
+    return np.sort(np.concatenate([point.rows, entering]))
+
+
+def _factorise_safely(point: Point, rows: np.ndarray, rho: np.ndarray) -> tuple[LinearSolver, np.ndarray]:
+    """Any rho gives the same solution, so raise it when rounding breaks the factorisation."""
+    for _ in range(5):
+        try:
+            return factorise(point.loss, rows, rho), rho
+        except np.linalg.LinAlgError:
+            rho = 10 * rho
+    return factorise(point.loss, rows, rho), rho
+
+
+def _run_round(point: Point, block_thresholds: np.ndarray, goal: float, max_iter: int) -> tuple[Point, int]:
+    from . import _kernels  # numba is slow to import
+
+    loss = point.loss
+    rows = _working_set(point, block_thresholds)
+    thresholds = block_thresholds[rows // loss.p].astype(loss.dtype)
+    anchor, correlation, pull = point.on(rows), point.correlation[rows], point.correlation_norms[rows]
+    curvature = loss.diagonal[rows]
+    curvature = np.maximum(curvature, 1e-12 * curvature.max())
+
+    # At a row of norm r the penalty has curvature threshold / r in all directions but one. With that as rho, ADMM
+    # is exact in those directions after one step. The row's norm is guessed by one coordinate step.
+    norms = np.maximum(pull - thresholds, 0) / curvature
+    norms[rows.searchsorted(point.rows)] += point.norms
+    rho = 1 / (norms / thresholds + 1 / (_RHO_CAP * curvature))
+    solve, rho = _factorise_safely(point, rows, np.maximum(rho, np.finfo(loss.dtype).eps ** 0.5 * curvature))
+
+    # The linear step solves for x - anchor, so that its rounding error shrinks from round to round.
+    offset = correlation - rho[:, None] * anchor
+    w = anchor + correlation * (thresholds / np.maximum(pull, thresholds) / rho)[:, None]
+    shrink, rhs = np.empty_like(rho), np.empty_like(w)
+    iterates, residuals = np.empty((2, _ANDERSON_MEMORY, *w.shape), w.dtype)
+    history = (iterates.reshape(_ANDERSON_MEMORY, -1), residuals.reshape(_ANDERSON_MEMORY, -1))
+    products, count = np.zeros((_ANDERSON_MEMORY, _ANDERSON_MEMORY)), 0
+    squares, energy = point.products[0], float(loss.energy.sum())
+
+    _kernels.reflect(w, rho, thresholds, offset, shrink, rhs)
+    n_iter, estimate = 0, np.inf
+    while estimate > goal and n_iter < max_iter:
+        slot = count % _ANDERSON_MEMORY
+        terms = _kernels.relax(
+            w, shrink, solve(rhs), anchor, rho, curvature, thresholds, _RELAXATION, iterates[slot], residuals[slot]
+        )
+        count = _kernels.extrapolate(*history, products, count, w.reshape(-1))
+        _kernels.reflect(w, rho, thresholds, offset, shrink, rhs)
+        n_iter, estimate = n_iter + 1, relative_gap(squares, *terms, energy)
+    return Point(loss, rows, shrink[:, None] * w), n_iter

@@ -1,0 +1,152 @@
+"""Compiled inner loops. Each replaces a dozen passes of NumPy over the same small array."""
+
+import numpy as np
+from numba import njit
+
+# Sums may be reordered, so that they vectorise. Infinite thresholds must keep their meaning.
+_compiled = njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+
+
+@_compiled
+def reflect(
+    w: np.ndarray, rho: np.ndarray, thresholds: np.ndarray, offset: np.ndarray, shrink: np.ndarray, rhs: np.ndarray
+) -> None:
+    """Take the proximal step ``z = shrink * w``, and write the next right-hand side ``offset + rho * (2z - w)``."""
+    for j in range(w.shape[0]):
+        square = w.dtype.type(0)
+        for k in range(w.shape[1]):
+            square += w[j, k] * w[j, k]
+        pull = rho[j] * np.sqrt(square)
+        shrink[j] = 1 - thresholds[j] / pull if pull > thresholds[j] else 0
+        factor = w.dtype.type(rho[j] * (2 * shrink[j] - 1))
+        for k in range(w.shape[1]):
+            rhs[j, k] = offset[j, k] + factor * w[j, k]
+
+
+@_compiled
+def relax(
+    w: np.ndarray,
+    shrink: np.ndarray,
+    step: np.ndarray,
+    anchor: np.ndarray,
+    rho: np.ndarray,
+    curvature: np.ndarray,
+    thresholds: np.ndarray,
+    relaxation: float,
+    next_w: np.ndarray,
+    residual: np.ndarray,
+) -> tuple[float, float, float]:
+    """Write the over-relaxed iterate and its residual ``x - z`` in the metric of `rho`.
+
+    Returns the terms of the duality gap at ``z``, with the Gram matrix times ``x - z`` taken as diagonal: the inner
+    product, the penalty and the violation.
+    """
+    real = w.dtype.type
+    alpha = real(relaxation)
+    inner = penalty = violation = 0.0
+    for j in range(w.shape[0]):
+        dual, stiffness, metric = real(rho[j] * (1 - shrink[j])), rho[j] + curvature[j], np.sqrt(rho[j])
+        kept = shrink[j]
+        zz = zv = vv = real(0)
+        for k in range(w.shape[1]):
+            z = kept * w[j, k]
+            difference = anchor[j, k] + step[j, k] - z
+            v = dual * w[j, k] + stiffness * difference
+            zz += z * z
+            zv += z * v
+            vv += v * v
+            next_w[j, k] = w[j, k] + alpha * difference
+            residual[j, k] = metric * difference
+        inner += zv
+        penalty += thresholds[j] * np.sqrt(zz)
+        violation = max(violation, np.sqrt(vv) / thresholds[j])
+    return inner, penalty, violation
+
+
+@_compiled
+def extrapolate(iterates: np.ndarray, residuals: np.ndarray, products: np.ndarray, count: int, w: np.ndarray) -> int:
+    """Anderson acceleration: write to `w` the mix of the last iterates whose residual is smallest.
+
+    The history is a ring that has received `count` entries before the newest. Returns the new count, which is zero
+    after a step that made things worse and was taken back.
+    """
+    memory = len(iterates)
+    newest, size = count % memory, min(count + 1, memory)
+    latest = np.dot(residuals[:size], residuals[newest])
+    previous = (count - 1) % memory
+    if count > 1 and latest[newest] > 2 * products[previous, previous]:
+        w[:] = iterates[previous]
+        return 0
+    for i in range(size):
+        products[newest, i] = products[i, newest] = latest[i]
+    system = products[:size, :size].copy()
+    mix = np.ones(size)
+    for i in range(size):
+        system[i, i] = system[i, i] * (1 + 1e-5) + 1e-200
+    for i in range(size):  # Gauss-Jordan, as the system is tiny and positive definite
+        for j in range(size):
+            if j != i:
+                ratio = system[j, i] / system[i, i]
+                mix[j] -= ratio * mix[i]
+                for k in range(size):
+                    system[j, k] -= ratio * system[i, k]
+    total = 0.0
+    for i in range(size):
+        mix[i] /= system[i, i]
+        total += mix[i]
+    weights = np.empty(size, w.dtype)
+    for i in range(size):
+        weights[i] = mix[i] / total
+    np.dot(weights, iterates[:size], w)
+    return count + 1
+
+
+@_compiled
+def descend(
+    gram: np.ndarray,
+    chosen: np.ndarray,
+    thresholds: np.ndarray,
+    coefs: np.ndarray,
+    correlation: np.ndarray,
+    residual: np.ndarray,
+    goal: np.ndarray,
+    max_sweeps: int,
+) -> int:
+    """Cyclic coordinate descent on each task's `chosen` rows, until its gap on them is under `goal`.
+
+    Arrays are (tasks, rows), and `coefs` is updated in place. Returns the largest number of sweeps.
+    """
+    real = coefs.dtype.type
+    most = 0
+    for task in range(len(coefs)):
+        index = np.flatnonzero(chosen[task])
+        m = len(index)
+        local = np.empty((m, m), gram.dtype)
+        b, v, limit = np.empty(m, gram.dtype), np.empty(m, gram.dtype), np.empty(m, gram.dtype)
+        for i in range(m):
+            b[i], v[i], limit[i] = coefs[task, index[i]], correlation[task, index[i]], thresholds[task, index[i]]
+            for j in range(m):
+                local[i, j] = gram[index[i], index[j]]
+        squares = residual[task]
+        for sweep in range(1, max_sweeps + 1):
+            for i in range(m):
+                pull = v[i] + local[i, i] * b[i]
+                new = real(np.sign(pull) * (abs(pull) - limit[i]) / local[i, i] if abs(pull) > limit[i] else 0)
+                change = new - b[i]
+                if change != 0:
+                    squares -= change * (2 * v[i] - local[i, i] * change)
+                    b[i] = new
+                    for j in range(m):
+                        v[j] -= change * local[i, j]
+            most = max(most, sweep)
+            inner = penalty = 0.0
+            violation = 1.0
+            for i in range(m):
+                inner += b[i] * v[i]
+                penalty += limit[i] * abs(b[i])
+                violation = max(violation, abs(v[i]) / limit[i])
+            if 0.5 * (1 - 1 / violation) ** 2 * squares + penalty - inner / violation <= goal[task]:
+                break
+        for i in range(m):
+            coefs[task, index[i]] = b[i]
+    return most

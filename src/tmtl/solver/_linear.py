@@ -1,0 +1,134 @@
+"""ADMM's linear step: solve ``(G + diag(rho)) x = b`` for the Gram matrix ``G`` of a working set."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+from ._loss import CommonLoss, Loss, by_block
+
+#: Maps a right-hand side, which it may overwrite, to the solution.
+LinearSolver = Callable[[np.ndarray], np.ndarray]
+
+_TYPICAL_ITERATIONS = 12
+
+
+class Whitener:
+    """The inverse Cholesky factor ``W`` of a positive definite matrix ``A``, so that ``inv(A) = W.T @ W``.
+
+    Two triangular products cost as much as one with the full inverse, which need not be formed.
+    """
+
+    def __init__(self, matrix: np.ndarray, ridge: np.ndarray | float) -> None:
+        """Factorise ``matrix + diag(ridge)``, overwriting `matrix`."""
+        matrix.reshape(-1)[:: len(matrix) + 1] += ridge
+        potrf, trtri = get_lapack_funcs(("potrf", "trtri"), (matrix,))
+        self._trmm = get_blas_funcs("trmm", (matrix,))
+        factor, info = potrf(matrix.T, lower=True, overwrite_a=True, clean=False)
+        if info:
+            raise np.linalg.LinAlgError("rounding made a ridge system indefinite")
+        self._inverse = trtri(factor, lower=True, overwrite_c=True)[0]
+
+    def whiten(self, b: np.ndarray) -> np.ndarray:
+        """``W @ b``, overwriting `b`."""
+        return self._trmm(1.0, self._inverse, b.T, side=1, lower=True, trans_a=True, overwrite_b=True).T
+
+    def unwhiten(self, b: np.ndarray) -> np.ndarray:
+        """``W.T @ b``, overwriting `b`."""
+        return self._trmm(1.0, self._inverse, b.T, side=1, lower=True, overwrite_b=True).T
+
+    def __call__(self, b: np.ndarray) -> np.ndarray:
+        """``inv(A) @ b``, overwriting `b`."""
+        return self.unwhiten(self.whiten(b))
+
+
+class _ArrowSolver:
+    """Eliminates each contrast block, which is coupled to the shared block alone."""
+
+    def __init__(self, loss: CommonLoss, rows: np.ndarray, rho: np.ndarray) -> None:
+        p = loss.total.design.p
+        self._n_shared = n_shared = int(rows.searchsorted(p))
+        shared = rows[:n_shared]
+        self._contrasts = []
+        self._coupling = np.empty((len(rows) - n_shared, n_shared), rho.dtype)
+        for block, span, features in by_block(rows[n_shared:], p):
+            design = loss.blocks[block].design
+            whitener = Whitener(design.gram_block(features, features), rho[n_shared:][span])
+            if n_shared:
+                self._coupling[span] = whitener.whiten(design.gram_block(features, shared))
+            self._contrasts.append((span, whitener))
+        if n_shared:
+            schur = loss.total.design.gram_block(shared, shared)
+            schur -= self._coupling.T @ self._coupling
+            self._schur = Whitener(schur, rho[:n_shared])
+
+    def __call__(self, b: np.ndarray) -> np.ndarray:
+        shared, contrasts = b[: self._n_shared], b[self._n_shared :]
+        for span, whitener in self._contrasts:
+            contrasts[span] = whitener.whiten(contrasts[span])
+        if self._n_shared:
+            shared -= self._coupling.T @ contrasts
+            shared[:] = self._schur(shared)
+            contrasts -= self._coupling @ shared
+        for span, whitener in self._contrasts:
+            contrasts[span] = whitener.unwhiten(contrasts[span])
+        return b
+
+
+class _SampleSolver:
+    """Woodbury's identity, for working sets with many more rows than there are samples."""
+
+    def __init__(self, loss: CommonLoss, rows: np.ndarray, rho: np.ndarray) -> None:
+        self._scale = 1 / np.sqrt(rho)[:, None]
+        self._n = loss.total.design.n
+        starts = np.cumsum([0, 0, *(domain.design.n for domain in loss.domains)])
+        kernel = np.zeros((self._n, self._n), rho.dtype)
+        self._parts = []
+        for block, span, features in by_block(rows, loss.total.design.p):
+            design = loss.blocks[block].design
+            samples = slice(starts[block], starts[block] + design.n)
+            scaled = design.by_feature[features] * self._scale[span]
+            kernel[samples, samples] += scaled.T @ scaled
+            self._parts.append((span, samples, scaled))
+        self._kernel = Whitener(kernel, 1.0)
+
+    def __call__(self, b: np.ndarray) -> np.ndarray:
+        b *= self._scale
+        fitted = np.zeros((self._n, b.shape[1]), b.dtype)
+        for span, samples, scaled in self._parts:
+            fitted[samples] += scaled.T @ b[span]
+        fitted = self._kernel(fitted)
+        for span, samples, scaled in self._parts:
+            b[span] -= scaled @ fitted[samples]
+        b *= self._scale
+        return b
+
+
+def _prefers_sample_space(loss: CommonLoss, rows: np.ndarray) -> bool:
+    """Compare the flops of a factorisation and its iterations in the two spaces."""
+    n, p = loss.total.design.n, loss.total.design.p
+    if not 0 < n < len(rows):
+        return False
+    m = np.bincount(rows // p, minlength=len(loss.blocks)).astype(float)
+    sizes = np.array([block.design.n for block in loss.blocks], dtype=float)
+    width = 2 * _TYPICAL_ITERATIONS * len(loss.total.energy)
+    features = 2 / 3 * (m**3).sum() + m[0] * (m[1:] * (m[1:] + m[0])).sum()
+    features += width * ((m**2).sum() + 2 * m[0] * m[1:].sum())
+    samples = 2 / 3 * n**3 + (m * sizes**2).sum() + width * (n**2 + 2 * (m * sizes).sum())
+    return bool(samples < features)
+
+
+def _factorise_group(loss: CommonLoss, rows: np.ndarray, rho: np.ndarray) -> LinearSolver:
+    if _prefers_sample_space(loss, rows):
+        return _SampleSolver(loss, rows, rho)
+    if rows[-1] >= loss.total.design.p:
+        return _ArrowSolver(loss, rows, rho)
+    return Whitener(loss.total.design.gram_block(rows, rows), rho)
+
+
+def factorise(loss: Loss, rows: np.ndarray, rho: np.ndarray) -> LinearSolver:
+    """Prepare the linear step on the sorted stacked `rows`."""
+    solvers = [_factorise_group(group, rows, rho) for _, group in loss.groups]
+    if len(solvers) == 1:
+        return solvers[0]
+    return lambda b: loss.join([solve(part) for solve, part in zip(solvers, loss.split(b), strict=True)])

@@ -1,0 +1,154 @@
+"""The squared loss of the fused problem, with one design for all tasks or one for each group of tasks."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ._design import Design, StackedDesign
+
+
+@dataclass(frozen=True)
+class Moments:
+    """All that the loss needs of one domain."""
+
+    design: Design
+    cross: np.ndarray  # X.T @ Y
+    energy: np.ndarray  # each task's sum of squares, in float64
+
+    @classmethod
+    def of(cls, design: Design, Y: np.ndarray) -> "Moments":
+        """Summarise the responses `Y` of `design`."""
+        return cls(design, design.X.T @ Y, np.einsum("ij,ij->j", Y, Y, dtype=np.float64))
+
+
+def by_block(rows: np.ndarray, p: int) -> Iterator[tuple[int, slice, np.ndarray]]:
+    """Split sorted stacked rows: yield each block that has any, its span of `rows`, and its features."""
+    start = 0
+    while start < len(rows):
+        block = int(rows[start]) // p
+        stop = int(rows.searchsorted((block + 1) * p))
+        yield block, slice(start, stop), rows[start:stop] - block * p
+        start = stop
+
+
+class CommonLoss:
+    """The loss when all tasks of a domain share its design."""
+
+    def __init__(self, domains: Sequence[Moments]) -> None:
+        self.domains = domains
+        self.total = domains[0]
+        if len(domains) > 1:
+            cross, energy = domains[0].cross.copy(), domains[0].energy.copy()
+            for domain in domains[1:]:
+                cross += domain.cross
+                energy += domain.energy
+            self.total = Moments(StackedDesign([domain.design for domain in domains]), cross, energy)
+        self.blocks = [self.total, *domains] if len(domains) > 1 else [self.total]
+
+    @cached_property
+    def cross(self) -> np.ndarray:
+        """The negative gradient at zero, as stacked rows."""
+        return self.total.cross if len(self.blocks) == 1 else np.vstack([block.cross for block in self.blocks])
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """The curvature of each stacked row."""
+        return np.concatenate([block.design.diagonal for block in self.blocks])
+
+    def correlation(self, rows: np.ndarray, values: np.ndarray, tasks: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The negative gradient of `tasks`, at the coefficients that are `values` on `rows` and zero elsewhere."""
+        p = self.total.design.p
+        parts = {block: (features, values[span]) for block, span, features in by_block(rows, p)}
+        shared = parts.get(0, (rows[:0], values[:0]))
+        out = np.empty((len(self.blocks), p, values.shape[1]), values.dtype)
+        first = len(self.blocks) - len(self.domains)
+        for block, domain in enumerate(self.domains, first):
+            coefs = _add_rows(shared, parts[block]) if block > 0 and block in parts else shared
+            domain.design.gram_product(*coefs, out=out[block])
+            np.subtract(domain.cross[:, tasks], out[block], out=out[block])
+        if first:
+            out[1:].sum(axis=0, out=out[0])
+        return out.reshape(-1, values.shape[1])
+
+    def dense_gram(self, rows: np.ndarray) -> np.ndarray:
+        """The arrow-shaped Gram matrix of `rows`."""
+        parts = list(by_block(rows, self.total.design.p))
+        if len(parts) == 1:
+            block, _, features = parts[0]
+            return self.blocks[block].design.gram_block(features, features)
+        gram = np.zeros((len(rows), len(rows)), self.total.cross.dtype)
+        first, shared_span, shared = parts[0]
+        for block, span, features in parts:
+            design = self.blocks[block].design
+            gram[span, span] = design.gram_block(features, features)
+            if first == 0 and block > 0:
+                gram[span, shared_span] = design.gram_block(features, shared)
+                gram[shared_span, span] = gram[span, shared_span].T
+        return gram
+
+
+def _add_rows(a: tuple[np.ndarray, np.ndarray], b: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    features = np.union1d(a[0], b[0])
+    values = np.zeros((len(features), a[1].shape[1]), a[1].dtype)
+    values[features.searchsorted(a[0])] = a[1]
+    values[features.searchsorted(b[0])] += b[1]
+    return features, values
+
+
+class Loss:
+    """The whole loss: a `CommonLoss` for each group of tasks that share their designs.
+
+    Task-specific designs give a group a task; missing responses give a group for each pattern of missing cells.
+    """
+
+    def __init__(self, groups: Sequence[tuple[np.ndarray, CommonLoss]], sizes: Sequence[int]) -> None:
+        self.groups = groups
+        self.sizes = np.asarray(sizes)  # samples a domain, which scale the penalties and weigh the fused estimate
+        first = groups[0][1]
+        self.n_blocks, self.p, self.dtype = len(first.blocks), first.total.design.p, first.total.cross.dtype
+        self.n_tasks = sum(len(tasks) for tasks, _ in groups)
+
+    @classmethod
+    def common(cls, domains: Sequence[Moments]) -> "Loss":
+        """The loss of domains whose tasks share a design."""
+        return cls([(np.arange(len(domains[0].energy)), CommonLoss(domains))], [d.design.n for d in domains])
+
+    def pooled(self) -> "Loss":
+        """The same samples as one domain."""
+        return Loss([(tasks, CommonLoss([group.total])) for tasks, group in self.groups], [self.sizes.sum()])
+
+    @cached_property
+    def cross(self) -> np.ndarray:
+        """The negative gradient at zero, as stacked rows."""
+        return self.join([group.cross for _, group in self.groups])
+
+    @cached_property
+    def energy(self) -> np.ndarray:
+        """Each task's sum of squares."""
+        return self.join([group.total.energy for _, group in self.groups])
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """The curvature of each stacked row, averaged over the tasks."""
+        return np.sum([group.diagonal * (len(tasks) / self.n_tasks) for tasks, group in self.groups], axis=0)
+
+    def correlation(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The negative gradient at the coefficients that are `values` on `rows` and zero elsewhere."""
+        return self.join(
+            [g.correlation(rows, part) for (_, g), part in zip(self.groups, self.split(values), strict=True)]
+        )
+
+    def split(self, array: np.ndarray) -> list[np.ndarray]:
+        """The columns of `array` that belong to each group."""
+        return [array] if len(self.groups) == 1 else [array.take(tasks, axis=-1) for tasks, _ in self.groups]
+
+    def join(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """The inverse of `split`."""
+        if len(parts) == 1:
+            return parts[0]
+        joined = np.empty((*parts[0].shape[:-1], self.n_tasks), parts[0].dtype)
+        for (tasks, _), part in zip(self.groups, parts, strict=True):
+            joined[..., tasks] = part
+        return joined

@@ -1,0 +1,79 @@
+"""Warm-started solves of one loss, shared between the domains that serve as its target."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ._admm import solve_working_set
+from ._coordinate import solve_taskwise
+from ._loss import Loss
+from ._paper import solve_paper
+from ._solution import Point, Solution, Stopping
+
+_ROW_WISE_SOLVERS = {"working_set": solve_working_set, "paper": solve_paper}
+
+
+class Path:
+    """Solves a loss at one set of penalties after another.
+
+    A *unit* is a set of tasks with one penalty: all tasks under the row-wise penalty, or each task if `taskwise`.
+    Penalties are on the paper's scale, with shape (blocks, units).
+    """
+
+    def __init__(
+        self, loss: Loss, stopping: Stopping, *, solver: str, taskwise: bool = False, start: Point | None = None
+    ) -> None:
+        self._loss, self._stopping, self._solver, self._taskwise = loss, stopping, solver, taskwise
+        self._last = Solution(start or Point.zero(loss), np.inf, 0, False)
+        self._own: dict[int, Solution] = {}
+
+    def advance(self, penalties: np.ndarray, live: Mapping[int, np.ndarray]) -> Iterator[tuple[int, Solution]]:
+        """Yield the solution for each target in `live`, which maps it to a mask of the units that it needs.
+
+        With every contrast free, a solution whose contrast for a domain is zero is also the solution with that
+        domain as the target. So that problem is solved once, and other targets start from it.
+        """
+        loss = self._loss
+        thresholds = penalties * penalty_scale(loss, taskwise=self._taskwise)
+        if loss.n_blocks > 1 and self._solver == "paper" and not self._taskwise:  # its variables name the target
+            for target, units in live.items():
+                self._own[target] = self._solve(self._own.get(target, self._last), _pin(thresholds, target), units)
+                yield target, self._own[target]
+            return
+        if loss.n_blocks > 1 and len(live) == 1:
+            thresholds = _pin(thresholds, *live)
+        shared = self._last = self._solve(self._last, thresholds, np.any(list(live.values()), axis=0))
+        blocks = shared.point.rows // loss.p
+        for target, units in live.items():
+            if (blocks == 1 + target).any():
+                own = self._solve(shared, _pin(thresholds, target), units)
+                yield target, replace(own, n_iter=own.n_iter + shared.n_iter)
+            else:
+                yield target, shared
+
+    def _solve(self, previous: Solution, thresholds: np.ndarray, units: np.ndarray) -> Solution:
+        if self._taskwise:
+            thresholds = np.broadcast_to(thresholds, (len(thresholds), self._loss.n_tasks))
+            return solve_taskwise(previous, thresholds, self._stopping, units)
+        return _ROW_WISE_SOLVERS[self._solver](previous, thresholds[:, 0], self._stopping)
+
+
+def _pin(thresholds: np.ndarray, target: int) -> np.ndarray:
+    pinned = thresholds.copy()
+    pinned[1 + target] = np.inf
+    return pinned
+
+
+def penalty_scale(loss: Loss, *, taskwise: bool) -> float:
+    """The threshold that stands for a penalty of one: the paper divides the loss by ``N K``, or ``N`` for one task."""
+    return float(loss.sizes.sum() * (1 if taskwise else loss.n_tasks))
+
+
+def zeroing_penalty(loss: Loss, weights: np.ndarray, *, taskwise: bool) -> np.ndarray:
+    """For each unit, the smallest penalty at which the solution is zero, given each block's weight."""
+    if taskwise:
+        largest = np.abs(loss.cross).reshape(loss.n_blocks, loss.p, -1).max(axis=1)
+    else:
+        largest = Point.zero(loss).correlation_norms.reshape(loss.n_blocks, -1).max(axis=1, keepdims=True)
+    return (largest / weights[:, None]).max(axis=0) / penalty_scale(loss, taskwise=taskwise)
