@@ -22,6 +22,7 @@ strict = pytest.mark.filterwarnings(
     "ignore:The inplace keyword",
     "ignore:Writing zarr v2",
     "ignore:zarr v3 autosharding",
+    "ignore:This setting will be removed",
     "ignore:Consolidated metadata",
 )
 

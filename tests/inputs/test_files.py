@@ -28,6 +28,7 @@ from tmtl import _limits
 from tmtl.sc._counts import as_dense
 from tmtl.sc._io import _backed, open_source
 from tmtl.sc._mudata import no_pulling
+from tmtl.sc._prepared import prepared_data
 from tmtl.sc.pp._options import PrepareOptions
 
 pytestmark = strict
@@ -103,8 +104,6 @@ def test_two_files_that_partly_overlap_or_are_swapped(tmp_path, caplog):
 
 @pytest.mark.parametrize("suffix", [".h5mu", ".zarr"])
 def test_a_saved_mudata_comes_back_prepared(suffix, tmp_path):
-    from tmtl.sc._prepared import prepared_data
-
     mdata = ts.pp.prepare(as_mudata(), copy=True)
     path = save(mdata, tmp_path / f"a{suffix}")
     loaded, rna = prepared_data(ts.read(path)), tables()[0]
@@ -199,10 +198,15 @@ def test_real_files_load_by_path_alone(real_data_dir):
     paths = [real_data_dir / f"openproblems_bmmc_cite_starter.output_{name}.h5ad" for name in ("rna", "mod2")]
     mdata = ts.read(*paths)
     assert (mdata["rna"].shape, mdata["prot"].shape) == ((600, 1000), (600, 134))
+    with open_source(*paths) as source:
+        lean = source.load()
     ts.pp.prepare(mdata, min_cells=20)
     for name, path in zip(("rna", "prot"), paths, strict=True):
-        original = anndata.read_h5ad(path)[mdata.obs_names].layers["counts"]
-        np.testing.assert_array_equal(as_dense(mdata[name].layers["counts"]), original.toarray())
+        with h5py.File(path) as file:
+            original = anndata.io.read_elem(file["layers/counts"]).toarray()
+        np.testing.assert_array_equal(as_dense(lean[name].X), original)
+        kept = lean.obs_names.get_indexer(mdata.obs_names)
+        np.testing.assert_array_equal(as_dense(mdata[name].layers["counts"]), original[kept])
 
     mdata = ts.read(real_data_dir / "liu_demo.h5ad")
     with h5py.File(real_data_dir / "liu_demo.h5ad") as file:

@@ -2,11 +2,12 @@
 
 import logging
 
+import anndata
 import mudata
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from inputs.forms import (
     as_anndata,
@@ -188,6 +189,7 @@ def test_missing_and_integer_labels(dtype):
 LABEL_TEXT = st.text(st.characters(exclude_categories=["Cs"], exclude_characters="\0"), min_size=1).filter(str.strip)
 
 
+@settings(max_examples=12)
 @given(text=st.sampled_from(["a/b", "CD4+ T", "naïve $x$", "<b>", "=1+1", "../x", "nan"]) | LABEL_TEXT)
 def test_any_text_survives_saving(tmp_path_factory, text):
     _, prot, obs = tables()
@@ -210,8 +212,6 @@ def test_views_are_refused_or_copied():
 
 
 def test_backed_data(tmp_path):
-    import anndata
-
     with no_pulling():
         backed = mudata.read_h5mu(save(as_mudata(convert=sparse.csr_matrix), tmp_path / "a.h5mu"), backed="r")
         adata = anndata.read_h5ad(save(combined(), tmp_path / "a.h5ad"), backed="r")

@@ -98,7 +98,11 @@ def test_barcodes_that_do_not_match(read):
         (RNA.partition("\n")[2], "no header above line 1"),
         (RNA.replace("c2", ""), "column 3 has no name"),
         (RNA.replace("LYZ", '"LYZ'), "quotation mark"),
-        ("id,gene,c1,c2\nE1,CD4,1,0\nE2,LYZ,0,3\n", "one column of names and then numbers"),
+        ("id,gene,c1,c2\nE1,CD4,1,0\nE2,LYZ,0,3\n", "line 2: 'CD4' in column 'gene' is not a number"),
+        (RNA.replace("CD4,1", "CD4,#REF!"), "line 2: '#REF!' in column 'c1' is not a number"),
+        ("c1,c2,c3\n0,1,2\n0,3,4\n", "no names in its first column"),
+        (RNA.replace("CD4", "").replace("LYZ", ""), "line 2: expected a name"),
+        (RNA.replace("\nCD4", "\nunit,UMI,UMI,UMI\nCD4"), "two header rows"),
     ],
 )
 def test_faulty_count_tables(rna, message, read):
@@ -120,7 +124,7 @@ def test_empty_counts_are_nan_and_sums_are_left_out(read):
         "My labels\nc1,B naïve\nc2,NK\nc3,NK\n".replace("My labels", "My labels,"),
         "cell_type,barcode\nB naïve,c1\nNK,c2\nNK,c3\n",
         ",barcode,cell_type\n0,c1,B naïve\n1,c2,NK\n2,c3,NK\n",
-        "barcode,cell_type\nc77,T\nother,NK\nc1,B nai\u0308ve\nc2,NK\nc3,NK\nc3,NK\n",
+        "barcode,cell_type\nc77,T\nother,NK\nc1,B\xa0nai\u0308ve\nc2,NK\nc3,NK\nc3,NK\n",
     ],
 )
 def test_label_layouts(text, read):
@@ -139,7 +143,12 @@ def test_labels_stay_text_and_missing_ones_stay_missing(read, caplog):
 def test_legacy_code_pages(read):
     with pytest.warns(UserWarning, match="read as Windows-1252, giving 'naïve'"):
         assert labels_of(read(labels=LABELS.encode("cp1252")))[0] == "B naïve"
-    for label, encoding in [("B naïve", "mac_roman"), ("Т-клетки", "cp1251"), ("B細胞", "shift_jis")]:  # noqa: RUF001
+    for label, encoding in [
+        ("B naïve", "mac_roman"),
+        ("клетки", "cp1251"),
+        ("B細胞", "shift_jis"),
+        ("TCRδ", "cp1253"),
+    ]:
         content = LABELS.replace("B naïve", label).encode(encoding)
         with pytest.raises(ValueError, match=r"encoding cannot be told.*encoding="):
             read(labels=content)

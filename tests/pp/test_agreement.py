@@ -9,6 +9,7 @@ from scipy import sparse
 
 import tmtl.sc as ts
 from tmtl.sc import _counts
+from tmtl.sc._io import open_source
 from tmtl.sc._prepared import prepared_data
 
 
@@ -17,12 +18,23 @@ def _many_chunks(monkeypatch):
     monkeypatch.setattr(_counts, "_CHUNK_ENTRIES", 8000)
 
 
+@pytest.fixture(scope="module")
+def muon():
+    import numba
+    import scanpy  # noqa: F401
+
+    # muon imports UMAP, which compiles for minutes in a new environment. CLR needs none of it.
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(numba.config, "DISABLE_JIT", True)
+        import muon
+    return muon
+
+
 def selected(adata):
     return list(adata.var_names[adata.var["tmtl_selected"]])
 
 
-def test_filters_and_normalisation_agree_with_scanpy_and_muon():
-    import muon
+def test_filters_and_normalisation_agree_with_scanpy_and_muon(muon):
     import scanpy
 
     rna, prot, obs = tables()
@@ -48,9 +60,7 @@ def test_filters_and_normalisation_agree_with_scanpy_and_muon():
     np.testing.assert_allclose(data.Y, proteins.X, atol=1e-5)
 
 
-def test_clr_per_protein_agrees_with_muon():
-    import muon
-
+def test_clr_per_protein_agrees_with_muon(muon):
     expected = muon.prot.pp.clr(anndata.AnnData(tables()[1].astype(float)), inplace=False)
     np.testing.assert_allclose(
         ts.pp.clr(as_mudata(), clr_mode="per_protein", copy=True)["prot"].X, expected.X, atol=1e-5
@@ -109,12 +119,12 @@ def test_mostly_zero_proteins_leave_the_panel_before_clr():
         ("B1", "variance", (6759, 12, 447, 142)),
         ("B2", "variance", (10538, 10, 452, 97)),
         ("B3", "variance", (12334, 12, 463, 96)),
+        ("B1", "vst", (6759, 12, 447, 142)),
         ("B2", "vst", (10538, 10, 451, 97)),  # the ranking decides which of a chain of correlated genes go
+        ("B3", "vst", (12334, 12, 463, 96)),
     ],
 )
 def test_dimensions_of_the_real_data(batch, ranking, dimensions, real_data_dir, monkeypatch):
-    from tmtl.sc._io import open_source
-
     monkeypatch.undo()
     with open_source("liu2021_pbmc") as source:
         mdata = source.load("batch", batch)

@@ -48,6 +48,8 @@ def read_count_table(path: Path, encoding: str | None) -> AnnData:
         if len(names).bit_count() == 1:  # whenever the table has doubled
             require_memory(16 * sum(map(len, values)), f"Reading {path}", "Split it, or convert it to .h5ad.")
     numbers.finish()
+    if len(set(names)) < len(names) and all(map(_NUMBER.fullmatch, names)):
+        raise InputError(f"{path} has no names in its first column, only numbers such as {sample(names)}. Add them.")
 
     bounds = np.cumsum([0, *map(len, values)])
     matrix = sparse.csr_matrix((np.concatenate(values), np.concatenate(indices), bounds), (len(names), len(columns)))
@@ -75,7 +77,8 @@ def _find_header(path: Path, head: Sequence[Row]) -> tuple[int, int, list[str]]:
     header = head[first - 1] if first else None
     if header is None or header.width < width - 1:
         raise InputError(f"{path} has no header above line {head[first].line}. Add a row that names every column.")
-    if first > 1 and head[first - 2].width >= header.width > margin + 3:
+    margin = min(margin, _margin(header))
+    if first > 1 and head[first - 2].width == header.width:
         raise InputError(f"{path} has two header rows, lines {head[first - 2].line} and {header.line}. Keep one.")
     # R writes no cell above the row names.
     names = header.cells[margin + (header.width >= width) : header.width]
@@ -90,7 +93,8 @@ def _margin(row: Row) -> int:
 
 def _holds_numbers(row: Row) -> bool:
     cells = row.cells[_margin(row) + 1 : row.width][:20]
-    return bool(cells) and all(cell in MISSING or _NUMBER.fullmatch(cell) for cell in cells)
+    n_numbers = sum(cell in MISSING or bool(_NUMBER.fullmatch(cell)) for cell in cells)
+    return 2 * n_numbers >= max(len(cells), 1)
 
 
 def _is_numbered_header(row: Row, previous: Row | None, margin: int) -> bool:

@@ -9,7 +9,9 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import pandas as pd
 
 from tmtl.sc._io._files import SUPPORTED, InputError, limited_blocks, open_bytes, reading
 from tmtl.sc._text import warn
@@ -27,7 +29,9 @@ _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _CONTROL_BYTES = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _NON_ASCII_WORD = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]{0,20}")
 # Read as Windows-1252, other code pages give symbols, runs of accented letters, or capitals within a word.
-_NOT_WESTERN = re.compile(r"[^\x00-\x7fÀ-ÿ\xa0µ°±²³\u2013\u2014\u2019]|[À-ÿ]{3}|[a-zß-ÿ][À-Þ]|^[À-ÿ]{2}$")
+_NOT_WESTERN = re.compile(
+    r"[^\x00-\x7fÀ-ÿ\xa0µ°±²³\u2013\u2014\u2019]|[À-ÿ]{3}|[a-z][À-Þ]|[ß-ÿ][A-ZÀ-Þ]|[A-Z]{2}[ß-ÿ]|^[À-ÿ]{2}$"
+)
 _SEPARATORS = "\t;|,"  # in order of preference: names and numbers hold commas more often than tabs
 _SAMPLE_LINES = 100
 
@@ -73,8 +77,15 @@ def read_rows(path: Path, encoding: str | None = None, separator: str | None = N
 
 
 def clean_name(text: str) -> str:
-    """One spelling of accents, whichever system saved them."""
-    return unicodedata.normalize("NFC", text)
+    """One spelling of accents and spaces, whichever system saved them."""
+    return unicodedata.normalize("NFC", text).replace("\xa0", " ")
+
+
+def as_grid(rows: Sequence[Row]) -> pd.DataFrame:
+    """The rows as a table of text with numbered columns, padded with empty cells."""
+    width = max((row.width for row in rows), default=0)
+    padded = [[*map(clean_name, row.cells[: row.width]), *[""] * (width - row.width)] for row in rows]
+    return pd.DataFrame(padded, dtype=object)
 
 
 def usual_width(rows: Iterable[Row]) -> int:
@@ -82,7 +93,7 @@ def usual_width(rows: Iterable[Row]) -> int:
     return max((count, width) for width, count in Counter(row.width for row in rows).items())[1]
 
 
-def _split(lines: Iterable[str], separator: str, *, strict: bool = False) -> "csv._reader":
+def _split(lines: Iterable[str], separator: str, *, strict: bool = False) -> Any:
     if strict:  # padding after a closing quotation mark is harmless, but the strict parser refuses it
         padding = re.compile(rf'(?<!")" +(?={re.escape(separator)}|\r|\n|$)')
         lines = (padding.sub('"', line) if separator != " " and '" ' in line else line for line in lines)

@@ -9,7 +9,7 @@ import pandas as pd
 from mudata import MuData
 
 from tmtl.sc._io._count_table import BARCODE
-from tmtl.sc._io._delimited import MISSING, Row, clean_name, read_rows, usual_width
+from tmtl.sc._io._delimited import MISSING, Row, as_grid, clean_name, read_rows, usual_width
 from tmtl.sc._io._files import InputError
 from tmtl.sc._resolve import DEFAULT_DOMAIN_KEY, barcode_stems, shared_cells
 from tmtl.sc._text import sample
@@ -36,7 +36,7 @@ def _read_table(path: Path, cells: pd.Index, encoding: str | None) -> pd.DataFra
     rows = list(read_rows(path, encoding))
     if not rows or max(row.width for row in rows) < 2:
         raise InputError(f"{path} needs a column of barcodes and a column of labels, parted by a comma or a tab.")
-    grid = pd.DataFrame([row.cells for row in rows], dtype=object).fillna("").map(clean_name)
+    grid = as_grid(rows)
     key = _barcode_column(path, grid, cells)
     is_known = barcode_stems(pd.Index(grid[key])).isin(barcode_stems(cells))
     first = int(is_known.argmax())

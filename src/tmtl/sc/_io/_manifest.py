@@ -75,7 +75,7 @@ def manifest_names() -> list[str]:
 
 def is_manifest(name_or_path: StrPath) -> bool:
     """Whether it names a manifest. A file or folder of the same name comes second: write it as ./name."""
-    return str(name_or_path) in manifest_names() or Path(name_or_path).suffix == ".toml"
+    return str(name_or_path) in manifest_names() or Path(name_or_path).suffix.lower() == ".toml"
 
 
 def load_manifest(name_or_path: StrPath) -> Manifest:
@@ -83,7 +83,7 @@ def load_manifest(name_or_path: StrPath) -> Manifest:
     if not is_manifest(name_or_path):
         raise KeyError(f"There is no data set {str(name_or_path)!r}. {suggest(str(name_or_path), manifest_names())}")
     path = Path(name_or_path).expanduser()
-    if path.suffix != ".toml":
+    if str(name_or_path) in manifest_names():
         path = _shipped_folder() / f"{name_or_path}.toml"
     try:
         content = path.read_bytes()

@@ -7,7 +7,7 @@ import pandas as pd
 from anndata import AnnData
 
 from tmtl._limits import require_memory
-from tmtl.sc._io._delimited import read_rows
+from tmtl.sc._io._delimited import as_grid, read_rows
 from tmtl.sc._io._files import SUPPORTED, InputError, open_bytes, reading
 
 
@@ -43,10 +43,7 @@ def read_10x_folder(path: Path, encoding: str | None) -> AnnData:
     from scipy.io import mmread
 
     matrix_path, features_path, barcodes_path = matrix_files(path)
-    features, barcodes = (
-        pd.DataFrame([row.cells[: row.width] for row in read_rows(file, encoding, separator="\t")], dtype=object)
-        for file in (features_path, barcodes_path)
-    )
+    features, barcodes = (as_grid(list(read_rows(file, encoding, "\t"))) for file in (features_path, barcodes_path))
     with reading(matrix_path), open_bytes(matrix_path) as file:
         size_line = next(line for line in file if line.strip() and not line.startswith(b"%"))
         n_features, n_cells, n_entries = map(int, size_line.split())
@@ -57,9 +54,10 @@ def read_10x_folder(path: Path, encoding: str | None) -> AnnData:
             )
         require_memory(32 * n_entries, f"Reading {matrix_path}", "Use the filtered matrix, or convert it to .h5ad.")
         file.seek(0)
-        matrix = mmread(file).T.astype(np.float32).tocsr()
-    if features.isna().any(axis=None):
-        raise InputError(f"{features_path} has rows of different lengths. Use the file as it was written.")
+        matrix = mmread(file, spmatrix=True).T.astype(np.float32).tocsr()
+    for table, table_path in ((features, features_path), (barcodes, barcodes_path)):
+        if (table.iloc[:, :3] == "").any(axis=None):
+            raise InputError(f"{table_path} has empty cells. Use the file as it was written.")
     var = pd.DataFrame(index=list(features[min(1, features.shape[1] - 1)]))
     if features.shape[1] > 1:
         var["gene_ids"] = list(features[0])

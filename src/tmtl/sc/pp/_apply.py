@@ -78,12 +78,12 @@ def _read_state(mdata: MuData, rna_mod: str, prot_mod: str, changes: Mapping[str
     def modality(name: str, counts: bool) -> Modality:
         adata = mdata.mod[name]
         layer = choose_layer(layer_names(adata), options.layer, counts=counts)
-        marks = [
+        in_total, selected = [
             slots.selection(adata, "feature", column) if record else np.ones(adata.n_vars, dtype=bool)
             for column in (slots.IN_TOTAL, slots.SELECTED)
         ]
         rows = adata.obs_names.get_indexer(cells)
-        return Modality(name, layer, matrix_of(adata, layer), unique_names(adata.var_names), rows, *marks)
+        return Modality(name, layer, matrix_of(adata, layer), unique_names(adata.var_names), rows, in_total, selected)
 
     genes, proteins = modality(rna_mod, options.normalize_rna), modality(prot_mod, options.normalize_prot)
     state = State(mdata, options, cells, genes, proteins)

@@ -4,7 +4,7 @@ import json
 import math
 from dataclasses import asdict, dataclass, field, fields
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from tmtl._limits import MAX_GENES
 
@@ -61,7 +61,7 @@ class PrepareOptions:
             if "range" in rules:
                 _check_number(option.name, value, *rules["range"], whole=option.type is int)
             if option.type in (bool, int, float):  # NumPy's scalars are not JSON
-                object.__setattr__(self, option.name, type(option.default)(value))
+                object.__setattr__(self, option.name, cast(type, option.type)(value))
 
     def to_json(self) -> str:
         """Text that survives in `.uns`, where None and tuples do not."""
