@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ._gain_table import Results, errors_by_method, mean_by_target, require_methods
-from ._style import REFERENCE_LINE, axes_or_new, describe, group_style, legend, legend_inches, text_inches
+from ._style import REFERENCE_LINE, axes_or_new, describe, group_style, legend, legend_inches, log_x_axis, text_inches
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -119,7 +119,7 @@ def _draw(gains: pd.DataFrame, title: str, method: str, baseline: str, labels: b
         if "error" in rows:
             ax.errorbar(x, y, yerr=rows["error"], fmt="none", ecolor=style["color"], elinewidth=1, alpha=0.45)
     ax.axhline(0, **REFERENCE_LINE)
-    _log_count_axis(ax, gains["n_cells"], margin=0.12 if labels else 0.06)
+    log_x_axis(ax, gains["n_cells"], margin=0.12 if labels else 0.06)
     ax.margins(y=0.12 if labels else 0.07)
     describe(
         ax,
@@ -135,18 +135,3 @@ def _draw(gains: pd.DataFrame, title: str, method: str, baseline: str, labels: b
         points = gains[["n_cells", "mean"]].to_numpy(float)
         PointLabels(ax, points, [str(name) for name in gains["domain"]], list(colors))
     return ax
-
-
-def _log_count_axis(ax: Axes, counts: pd.Series, margin: float) -> None:
-    """A log x axis with plain numbers, at least two of them however close the counts are."""
-    from matplotlib.ticker import LogLocator, NullFormatter
-
-    ax.set_xscale("log")
-    low, high = np.log10([counts.min(), counts.max()])
-    padding = max(margin * (high - low), (0.85 - (high - low)) / 2)
-    # Unlike set_xlim, this leaves the Axes free to grow for a later plot on them.
-    ax.update_datalim([(10 ** (low - padding), 0), (10 ** (high + padding), 0)])
-    ax.margins(x=0)
-    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high - low < 2.3 else (1,), numticks=20))
-    ax.xaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
-    ax.xaxis.set_minor_formatter(NullFormatter())

@@ -1,6 +1,7 @@
 """The numbers behind the plots that compare methods."""
 
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import pandas as pd
 from mudata import MuData
@@ -9,7 +10,7 @@ from tmtl.solver._settings import check_choice
 
 from ..get._scores import domain_columns, require_rows, scores_table
 
-Results = MuData | Mapping[str, MuData] | pd.DataFrame
+Results: TypeAlias = MuData | Mapping[str, MuData] | pd.DataFrame
 
 
 def errors_by_method(data: Results, key: str) -> pd.DataFrame:

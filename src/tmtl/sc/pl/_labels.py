@@ -44,9 +44,8 @@ class PointLabels(Artist):
             for name, (x, y) in zip(names, points, strict=True)
         ]
         for text, color in zip(self._texts, colors, strict=True):
-            text.set(
-                color=tuple(_DARKENING * np.array(to_rgb(color))), fontsize=_FONT_SIZES[0], in_layout=False, zorder=4
-            )
+            text.set(color=tuple(_DARKENING * np.array(to_rgb(color))), fontsize=_FONT_SIZES[0], in_layout=False)
+            text.set_bbox({"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0})  # fades error bars behind it
         self._leaders = LineCollection([], colors="0.4", linewidths=0.5, transform=IdentityTransform())
         self._leaders.set_figure(ax.figure)
         self._arranged_for = np.empty(0)
@@ -57,7 +56,7 @@ class PointLabels(Artist):
         """Arrange the labels if the points have moved, and draw a line from each to its point."""
         pixels_per_point = float(np.asarray(renderer.points_to_pixels(1)))
         points = self._ax.transData.transform(self._points) / pixels_per_point
-        frame = self._ax.bbox.extents / pixels_per_point
+        frame = np.array(self._ax.bbox.extents) / pixels_per_point
         geometry = np.concatenate([points.ravel(), frame, [pixels_per_point]])
         if not np.array_equal(geometry, self._arranged_for):
             self._arrange(renderer, points, frame, pixels_per_point)
@@ -131,7 +130,8 @@ def _nearest_in(boxes: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def _inside(inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
-    return ((inner[..., :2] >= outer[..., :2]) & (inner[..., 2:] <= outer[..., 2:])).all(axis=-1)
+    within = (inner[..., :2] >= outer[..., :2]) & (inner[..., 2:] <= outer[..., 2:])
+    return within[..., 0] & within[..., 1]
 
 
 def _overlap(first: np.ndarray, second: np.ndarray) -> np.ndarray:

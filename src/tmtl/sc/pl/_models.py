@@ -26,6 +26,7 @@ from ._style import (
     heatmap,
     largest_magnitude,
     legend,
+    log_x_axis,
     name_rows,
     text_inches,
 )
@@ -88,7 +89,7 @@ def top_genes(
 
     frequencies = ax.secondary_yaxis("right")
     frequencies.set_ticks(range(len(table)), [f"{share:.0%}" for share in table["top_frequency"]], usetex=False)
-    frequencies.set_ylabel(f"Splits with the gene in the top {N_TOP_GENES}", color="0.35", fontsize="small")
+    frequencies.set_ylabel(f"Splits with the gene in the top {N_TOP_GENES}", color="0.35", fontsize="small", labelpad=8)
     frequencies.tick_params(length=0, labelsize="small", labelcolor="0.35")
     frequencies.spines[:].set_visible(False)
     return ax
@@ -111,8 +112,8 @@ def coefficients(
     mdata, domain, method, key
         As in :func:`tmtl.sc.get.coefficients`.
     genes
-        Names, or the number of genes to show. Those with the largest coefficients are taken, and ordered by the
-        protein on which they act most.
+        Names, or the number of genes to show. Each protein's largest coefficient is taken first, then its second
+        largest, and so on.
     proteins
         Names, or the number of proteins to show. Those with the best held-out correlation are taken.
     ax
@@ -134,9 +135,12 @@ def coefficients(
     pearson = record.study.protein_pearson[record.method_index(method), record.target_index(domain)]
     table = get.coefficients(mdata, domain, method=method, key=key)
     table = table[select(proteins, pd.Series(mean_over_splits(pearson, axis=0), record.proteins), "protein")]
-    table = table.loc[select(genes, table.abs().max(axis=1), "gene")]
+    # Ranked within each protein, or the most variable one would take every row. Size only breaks ties.
+    sizes = table.abs().fillna(0) / largest_magnitude(table)
+    standing = sizes / 2 - sizes.rank(ascending=False, method="max")
+    table = table.loc[select(genes, standing.max(axis=1), "gene")]
     if isinstance(genes, Integral):
-        table = table.iloc[np.argsort(table.abs().fillna(0).to_numpy().argmax(axis=1), kind="stable")]
+        table = table.iloc[np.argsort(standing.loc[table.index].to_numpy().argmax(axis=1), kind="stable")]
 
     limit = largest_magnitude(table)
     ax = heatmap(table, ax, value_label=f"Coefficient ({method})", cmap="RdBu_r", vmin=-limit, vmax=limit)
@@ -238,8 +242,7 @@ def validation_path(
             ax.plot(path["penalty"], path["validation_relative_mse"], color=style["color"], alpha=0.45, linewidth=1.1)
         chosen = tried[tried["chosen"]]
         handles.append(ax.scatter(chosen["penalty"], chosen["validation_relative_mse"], zorder=3, **style))
-    ax.set_xscale("log")
-    ax.tick_params(axis="x", which="minor", labelsize="x-small")
+    log_x_axis(ax, rows["penalty"])
     describe(ax, title=str(domain), xlabel=f"Penalty ({method})", ylabel="Relative MSE on validation cells")
     if len(families) > 1:
         legend(ax, handles, families, title="Weights")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -182,7 +182,7 @@ def predicted_vs_observed(
 ) -> Axes:
     """Plot one protein's out-of-sample predictions against the values that were fitted.
 
-    The legend gives the correlation within each cell type. Across cell types it would be flattered by their means.
+    Correlations are given within each cell type. Across cell types, the types' means would inflate them.
 
     Parameters
     ----------
@@ -229,18 +229,20 @@ def predicted_vs_observed(
 
     groups = dict(list(cells.groupby("code")))
     names = [f"{study.domains[code]} ({_correlation_text(group)})" for code, group in groups.items()]
-    ax = axes_or_new(ax, width=4.5 + legend_inches(names), height=4.4)
+    ax = axes_or_new(ax, width=4.6 + (legend_inches(names) if domain is None else 0), height=4.4)
     size = float(np.clip(12_000 / len(cells), 6, 18))
-    dots = {"alpha": 0.65, "linewidths": 0, "rasterized": True}
+    dots: dict[str, Any] = {"alpha": 0.65, "linewidths": 0, "rasterized": True}
     handles = [
         # Rare cell types go on top.
         ax.scatter(group["observed"], group["predicted"], zorder=2 + 1 / len(group), **dots, **group_style(code, size))
         for code, group in groups.items()
     ]
     low, high = cells[["observed", "predicted"]].stack().agg(["min", "max"])
-    ax.plot([low, high], [low, high], **REFERENCE_LINE)
-    describe(ax, title=str(protein), xlabel="Observed", ylabel=f"Predicted out of sample ({method})")
-    legend(ax, handles, names, markerscale=float(np.sqrt(36 / size)))
+    ax.plot([low, high], [low, high], **REFERENCE_LINE)[0].set_zorder(4)
+    title = str(protein) if domain is None else f"{protein} in {names[0]}"
+    describe(ax, title=title, xlabel="Observed", ylabel=f"Predicted out of sample ({method})")
+    if domain is None:
+        legend(ax, handles, names, markerscale=float(np.sqrt(36 / size)))
     return ax
 
 

@@ -32,6 +32,8 @@ REFERENCE_LINE: dict[str, Any] = {"color": "0.35", "linewidth": 0.9, "linestyle"
 ROW_INCHES = 0.22
 _CHARACTER_INCHES = 0.075
 _LEGEND_ROWS = 17
+#: Over a wider range, plain numbers would run into each other, and powers of ten are kept.
+_MAX_PLAIN_DECADES = 4.5
 
 
 def group_style(index: int, size: float) -> dict[str, Any]:
@@ -75,6 +77,27 @@ def name_rows(ax: Axes, names: Sequence[str] | pd.Index) -> None:
     ax.set_yticks(range(len(names)), [str(name) for name in names], fontsize="small", **PLAIN_TEXT)
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)
+
+
+def log_x_axis(ax: Axes, values: pd.Series, margin: float = 0.06) -> None:
+    """Make x a log axis with plain numbers, at least two of them however close the `values` are."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    ax.set_xscale("log")
+    low, high = np.log10([values.min(), values.max()])
+    padding = max(margin * (high - low), (0.85 - (high - low)) / 2)
+    # Unlike set_xlim, this leaves the Axes free to grow for a later plot on them.
+    ax.update_datalim([(10 ** (low - padding), 0), (10 ** (high + padding), 0)], updatey=False)
+    ax.margins(x=0)
+    if high - low > _MAX_PLAIN_DECADES:
+        return
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high - low < 2.1 else (1,), numticks=20))
+    ax.xaxis.set_major_formatter(_plain_number)
+    ax.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _plain_number(value: float, _position: float) -> str:
+    return f"{value:,.10g}"
 
 
 def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[str], **options: Any) -> None:

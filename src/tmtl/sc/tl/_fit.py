@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import MutableMapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from importlib.metadata import version
 from typing import TYPE_CHECKING
 
@@ -77,7 +77,7 @@ def fit_and_store(
 
     info = RunInfo(
         package_version=version("tmtl"),
-        **asdict(selection) | {"rna_mod": rna_mod, "prot_mod": prot_mod},
+        **asdict(replace(selection, rna_mod=rna_mod, prot_mod=prot_mod)),
         options=asdict(options),
         skipped=skipped,
         n_unlabelled=int((~labelled).sum()),

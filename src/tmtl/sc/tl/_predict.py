@@ -107,7 +107,8 @@ def predict(
     targets = pd.Index(study.targets, dtype=object).get_indexer(labels)
     missing = missing_genes(genes, transform, max_missing)
     shape = (len(cells), len(record.proteins))
-    require_memory(4 * np.prod(shape) * (1 if radii is None else 4), "The prediction", "Predict fewer cells at a time.")
+    n_arrays = 1 if radii is None else 4
+    require_memory(4 * n_arrays * shape[0] * shape[1], "The prediction", "Predict fewer cells at a time.")
 
     models = dict(enumerate(zip(study.coefs[method_index], study.intercepts[method_index], strict=True)))
     if unseen == "pooled":

@@ -1,0 +1,48 @@
+"""Save a small simulated result in the current format, and beside it the values that it must always give.
+
+Run it once for each new format version, and keep the files of the earlier ones:
+
+    PYTHONPATH=tests python -m results.make_saved_result
+"""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+from results.helpers import AWKWARD_NAMES, everything, fit, raw_data
+
+import tmtl.sc as ts
+from tmtl.sc._mudata import no_pulling
+from tmtl.sc._store._format import FORMAT_VERSION
+
+DATA = Path(__file__).parent / "data"
+
+
+def values_of(mdata):
+    """Everything that can be read from a result, as tables. Long ones are thinned."""
+    tables = everything(mdata, "adaptive")
+    predicted = ts.tl.predict(mdata, mdata, interval=0.9)
+    mdata.obs["unknown"] = "new"
+    pooled = ts.tl.predict(mdata, mdata, "unknown", unseen="pooled")
+    tables |= {"predict": predicted.to_df(), "predict_upper": predicted.to_df("upper"), "pooled": pooled.to_df()}
+    return {name: table.iloc[:: 1 + len(table) // 20] for name, table in tables.items()}
+
+
+def as_json(table: pd.DataFrame):
+    return json.loads(table.rename(columns=str).reset_index(names="row").to_json(orient="records", double_precision=8))
+
+
+def main():
+    mdata = raw_data(n_cells=240, n_genes=36, n_proteins=5)
+    mdata.obs["cell_type"] = mdata.obs["cell_type"].cat.rename_categories(AWKWARD_NAMES)
+    ts.pp.prepare(mdata, min_cells=20)
+    mdata = fit(mdata, methods=None)
+    with no_pulling():
+        mdata.write_h5mu(DATA / f"format_{FORMAT_VERSION}.h5mu")
+    values = {"run_info": ts.get.run_info(mdata)} | {name: as_json(table) for name, table in values_of(mdata).items()}
+    lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in values.items()]
+    (DATA / f"format_{FORMAT_VERSION}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    main()
