@@ -11,8 +11,8 @@ from ..solver._path import zeroing_penalty
 from ..solver._settings import family_weights
 from ._options import CARTESIAN, FitOptions
 
-# The default grid, as multiples of the smallest penalty that gives zero: five steps a decade, over four decades.
-_DEFAULT_STEPS = np.logspace(0, -4, 21)
+# The default grid, as multiples of the smallest penalty that gives zero: five steps a decade, over three decades.
+_DEFAULT_STEPS = np.logspace(0, -3, 16)
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ from ._solution import Point, Solution, Stopping, group_gap, relative_gap
 
 _MAX_ITER = 5_000
 _ROUND_LENGTH = 40  # iterations before the working set and rho are chosen again
-_RELAXATION = 1.6
+_RELAXATION = 1.8
 _ANDERSON_MEMORY = 5
-_NEAR_THRESHOLD = 0.9  # rows this close to their threshold may enter during a round
+_NEAR_THRESHOLD = 0.97  # rows this close to their threshold may enter during a round
 _MIN_NEW_ROWS = 200
-_RHO_CAP = 10  # in units of the row's curvature
+_RHO_CAP = 6  # in units of the row's curvature
 
 
 def solve_working_set(previous: Solution, thresholds: np.ndarray, stopping: Stopping) -> Solution:

@@ -112,32 +112,40 @@ def descend(
     goal: np.ndarray,
     max_sweeps: int,
 ) -> int:
-    """Cyclic coordinate descent on each task's `chosen` rows, until its gap on them is under `goal`.
+    """Coordinate descent on each task's `chosen` rows, until its gap on them is under `goal`.
 
+    Each sweep takes the rows in a new order, since a fixed one is many times slower on correlated genes.
     Arrays are (tasks, rows), and `coefs` is updated in place. Returns the largest number of sweeps.
     """
     real = coefs.dtype.type
     most = 0
+    space = np.empty(chosen.sum(axis=1).max() ** 2, gram.dtype)
     for task in range(len(coefs)):
-        index = np.flatnonzero(chosen[task])
+        index = np.flatnonzero(chosen[task]).astype(np.uintp)  # unsigned, so that no index is checked for its sign
         m = len(index)
-        local = np.empty((m, m), gram.dtype)
+        local = space[: m * m].reshape(m, m)
         b, v, limit = np.empty(m, gram.dtype), np.empty(m, gram.dtype), np.empty(m, gram.dtype)
         for i in range(m):
             b[i], v[i], limit[i] = coefs[task, index[i]], correlation[task, index[i]], thresholds[task, index[i]]
+            source, row = gram[index[i]], local[i]
             for j in range(m):
-                local[i, j] = gram[index[i], index[j]]
+                row[j] = source[index[j]]
         squares = residual[task]
+        order, state = np.arange(m), 1
         for sweep in range(1, max_sweeps + 1):
-            for i in range(m):
+            for i in range(1, m):  # shuffle, with a fixed sequence of its own
+                state = (state * 1103515245 + 12345) & 0x7FFFFFFF
+                j = (state * (i + 1)) >> 31
+                order[i], order[j] = order[j], order[i]
+            for i in order:
                 pull = v[i] + local[i, i] * b[i]
                 new = real(np.sign(pull) * (abs(pull) - limit[i]) / local[i, i] if abs(pull) > limit[i] else 0)
                 change = new - b[i]
                 if change != 0:
                     squares -= change * (2 * v[i] - local[i, i] * change)
-                    b[i] = new
+                    b[i], row = new, local[i]
                     for j in range(m):
-                        v[j] -= change * local[i, j]
+                        v[j] -= change * row[j]
             most = max(most, sweep)
             inner = penalty = 0.0
             violation = 1.0

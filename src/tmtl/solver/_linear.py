@@ -14,28 +14,23 @@ _TYPICAL_ITERATIONS = 12
 
 
 class Whitener:
-    """The inverse Cholesky factor ``W`` of a positive definite matrix ``A``, so that ``inv(A) = W.T @ W``.
-
-    Two triangular products cost as much as one with the full inverse, which need not be formed.
-    """
+    """The Cholesky factorisation ``A = L @ L.T`` of a positive definite matrix, applied to row-major arrays."""
 
     def __init__(self, matrix: np.ndarray, ridge: np.ndarray | float) -> None:
         """Factorise ``matrix + diag(ridge)``, overwriting `matrix`."""
         matrix.reshape(-1)[:: len(matrix) + 1] += ridge
-        potrf, trtri = get_lapack_funcs(("potrf", "trtri"), (matrix,))
-        self._trmm = get_blas_funcs("trmm", (matrix,))
-        factor, info = potrf(matrix.T, lower=True, overwrite_a=True, clean=False)
+        potrf, self._trsm = get_lapack_funcs("potrf", (matrix,)), get_blas_funcs("trsm", (matrix,))
+        self._factor, info = potrf(matrix.T, lower=True, overwrite_a=True, clean=False)
         if info:
             raise np.linalg.LinAlgError("rounding made a ridge system indefinite")
-        self._inverse = trtri(factor, lower=True, overwrite_c=True)[0]
 
     def whiten(self, b: np.ndarray) -> np.ndarray:
-        """``W @ b``, overwriting `b`."""
-        return self._trmm(1.0, self._inverse, b.T, side=1, lower=True, trans_a=True, overwrite_b=True).T
+        """``inv(L) @ b``, overwriting `b`."""
+        return self._trsm(1.0, self._factor, b.T, side=1, lower=True, trans_a=True, overwrite_b=True).T
 
     def unwhiten(self, b: np.ndarray) -> np.ndarray:
-        """``W.T @ b``, overwriting `b`."""
-        return self._trmm(1.0, self._inverse, b.T, side=1, lower=True, overwrite_b=True).T
+        """``inv(L).T @ b``, overwriting `b`."""
+        return self._trsm(1.0, self._factor, b.T, side=1, lower=True, overwrite_b=True).T
 
     def __call__(self, b: np.ndarray) -> np.ndarray:
         """``inv(A) @ b``, overwriting `b`."""
@@ -112,9 +107,9 @@ def _prefers_sample_space(loss: CommonLoss, rows: np.ndarray) -> bool:
     m = np.bincount(rows // p, minlength=len(loss.blocks)).astype(float)
     sizes = np.array([block.design.n for block in loss.blocks], dtype=float)
     width = 2 * _TYPICAL_ITERATIONS * len(loss.total.energy)
-    features = 2 / 3 * (m**3).sum() + m[0] * (m[1:] * (m[1:] + m[0])).sum()
+    features = (m**3).sum() / 3 + m[0] * (m[1:] * (m[1:] + m[0])).sum()
     features += width * ((m**2).sum() + 2 * m[0] * m[1:].sum())
-    samples = 2 / 3 * n**3 + (m * sizes**2).sum() + width * (n**2 + 2 * (m * sizes).sum())
+    samples = n**3 / 3 + (m * sizes**2).sum() + width * (n**2 + 2 * (m * sizes).sum())
     return bool(samples < features)
 
 
