@@ -96,7 +96,7 @@ def _fit_transform(state: State) -> RnaTransform:
     rna, options = state.rna, state.options
     means, variances = _drop_constant_genes(state)
     library = rna.in_total if options.normalize_rna else rna.selected
-    totals = np.abs(_moments(chunk[:, library] for _, chunk in rna.chunks())[0])
+    totals = np.abs(sum(np.ones(chunk.shape[0]) @ chunk for _, chunk in rna.chunks()))[library]
     return RnaTransform(
         genes=rna.features[rna.selected],
         means=means,

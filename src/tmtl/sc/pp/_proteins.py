@@ -105,9 +105,10 @@ def _largest_correlations(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     measured = ~np.isnan(Y)
     Y = np.where(measured, Y - _measured_mean(Y, axis=0), 0)
     n_measured = measured.sum(axis=0)
+    patterns = measured[:, :1] if measured.all() else measured  # one column serves for all if nothing is missing
     products, sums, squares = np.zeros((3, X.shape[1], Y.shape[1]))
     for part in row_slices(*X.shape):
-        genes, weights = X[part].astype(np.float64), measured[part].astype(np.float64)
+        genes, weights = X[part].astype(np.float64), patterns[part].astype(np.float64)
         products += genes.T @ Y[part]
         sums += genes.T @ weights
         squares += np.square(genes, out=genes).T @ weights
