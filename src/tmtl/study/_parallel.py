@@ -1,6 +1,11 @@
 """Run independent jobs in this process, through joblib, or on a Dask cluster."""
 
+import signal
+import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -27,27 +32,47 @@ def run_jobs(
 ) -> Iterator[tuple[Job, Result]]:
     """Yield each job with ``function(job, *shared)``, in the order in which they finish."""
     if client is not None:
-        yield from _on_cluster(function, jobs, shared, client)
-        return
-    from joblib import Parallel, delayed
+        if not hasattr(client, "register_plugin"):
+            raise TypeError(f"client must be a distributed.Client, not {type(client).__name__}.")
+        from ._cluster import run_on_cluster
 
-    parallel = Parallel(n_workers(n_jobs, len(jobs)), return_as="generator_unordered", batch_size=1)
-    yield from parallel(delayed(_named)(function, job, shared) for job in jobs)
+        yield from run_on_cluster(function, jobs, shared, client)
+    elif (n_processes := n_workers(n_jobs, len(jobs))) > 1:
+        yield from _run_in_processes(function, jobs, shared, n_processes)
+    else:
+        yield from (_named(function, job, shared) for job in jobs)
 
 
 def _named(function: Callable[..., Result], job: Job, shared: tuple[Any, ...]) -> tuple[Job, Result]:
     return job, function(job, *shared)
 
 
-def _on_cluster(
-    function: Callable[..., Result], jobs: Sequence[Job], shared: tuple[Any, ...], client: Any
+def _run_in_processes(
+    function: Callable[..., Result], jobs: Sequence[Job], shared: tuple[Any, ...], n_processes: int
 ) -> Iterator[tuple[Job, Result]]:
-    from distributed import as_completed
+    from joblib import Parallel, delayed
 
-    [sent] = client.scatter([shared], broadcast=True, hash=False)
-    futures = [client.submit(_named, function, job, sent, pure=False) for job in jobs]
+    parallel = Parallel(n_processes, return_as="generator_unordered", batch_size=1)
+    with _interrupts_ignored():
+        results = parallel(delayed(_named)(function, job, shared) for job in jobs)
     try:
-        for future in as_completed(futures):
-            yield future.result()
+        for result in results:  # noqa: UP028  (`yield from` would close `results` itself, with a warning)
+            yield result
+    except BrokenExecutor as error:
+        raise ChildProcessError("A worker process was killed, most likely for want of memory. Lower n_jobs.") from error
     finally:
-        client.cancel([*futures, sent])
+        with warnings.catch_warnings(action="ignore"):  # joblib reports the jobs that an error has cancelled
+            results.close()
+
+
+@contextmanager
+def _interrupts_ignored() -> Iterator[None]:
+    """Processes started here ignore Ctrl-C for good, so that they are stopped by this one and print no tracebacks."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is None:
+        yield
+        return
+    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)

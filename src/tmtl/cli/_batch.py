@@ -1,0 +1,95 @@
+"""Read, prepare, fit and save one batch."""
+
+import os
+import re
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from mudata import MuData
+
+from .. import __version__
+from ..report import Batch, leading_method
+from ..sc import get, pp
+from ..sc._mudata import no_pulling
+from ..sc._prepared import prepared_data, preprocessing_log
+from ..sc.tl._fit import fit_and_store
+from ._checkpoints import Checkpoints
+from ._console import say
+from ._execution import Execution
+from ._files import drafted
+from ._folder import RunFolder
+from ._identity import digest, now, versions
+from ._settings import Settings
+
+_N_PROTEINS_SHOWN = 5
+_N_GENES_SHOWN = 5
+
+
+def fit_batch(
+    folder: RunFolder,
+    name: str,
+    load: Callable[[str], MuData],
+    settings: Settings,
+    execution: Execution,
+    warnings: list[str],
+) -> None:
+    """Take a batch from the input to its .h5mu and its record. `warnings` fills up meanwhile."""
+    start, selection = time.monotonic(), settings.selection
+    modalities: dict[str, Any] = {"rna_mod": selection.rna_mod, "prot_mod": selection.prot_mod}
+    say(f"{name}: reading and preparing")
+    mdata = load(name)
+    pp.prepare(mdata, domain_key=selection.domain_key, **modalities, **asdict(settings.prepare))
+
+    prepared = prepared_data(mdata, **modalities)
+    axes = [list(names) for names in (prepared.cells, prepared.genes, prepared.proteins)]
+    del prepared
+    n_cells, n_genes, n_proteins = map(len, axes)
+    # Another version of a library may select other genes, and another of tmtl may fit them differently.
+    checkpoints = Checkpoints(folder.state_path(name), stamp=digest(axes, __version__))
+    n_saved = sum(job.startswith("split") for job in checkpoints)
+    resumed = f", resuming after {n_saved} of {settings.study.n_splits} splits" if n_saved else ""
+    say(f"{name}: fitting {n_cells:,} cells, {n_genes:,} genes and {n_proteins:,} proteins{resumed}")
+    fit_and_store(mdata, settings.study, selection, checkpoints=checkpoints, **vars(execution))
+
+    sources, skipped = get.sources(mdata), get.run_info(mdata)["skipped"]
+    tables = {
+        "scores": get.scores(mdata),
+        "final_fits": get.final_fits(mdata),
+        "preprocessing": preprocessing_log(mdata, **modalities),
+        "top_genes": _top_genes(mdata, leading_method(settings.study.methods)),
+    }
+    n_domains = len({*sources["domain"], *sources["source"]})
+    dimensions = {"n_cells": n_cells, "n_domains": n_domains, "n_genes": n_genes, "n_proteins": n_proteins}
+    with drafted(folder.result_path(name), folder.state_path(name)) as draft:
+        _write_h5mu(mdata, draft)
+        seconds = round(time.monotonic() - start, 1)
+        facts = {"dimensions": dimensions, "skipped": skipped, "warnings": list(dict.fromkeys(warnings)), **tables}
+        folder.finish(Batch(name=name, ended=now(), seconds=seconds, versions=versions(), **facts), draft)
+    say(f"{name}: finished in {seconds:,.0f} s")
+
+
+def _top_genes(mdata: MuData, method: str) -> pd.DataFrame:
+    """For each cell type's best predicted proteins, the genes with the largest coefficients."""
+    scores = get.protein_scores(mdata)
+    rows = []
+    for domain, proteins in scores[scores["method"] == method].groupby("domain", sort=False, observed=True):
+        coefficients = get.coefficients(mdata, str(domain), method=method)
+        for best in proteins.dropna(subset="pearson").nlargest(_N_PROTEINS_SHOWN, "pearson").itertuples():
+            column = coefficients[best.protein]
+            largest = column[column != 0].sort_values(key=abs, ascending=False, kind="stable").head(_N_GENES_SHOWN)
+            rows += [(domain, method, best.protein, best.pearson, *gene) for gene in largest.items()]
+    return pd.DataFrame(rows, columns=["domain", "method", "protein", "pearson", "gene", "coefficient"])
+
+
+def _write_h5mu(mdata: MuData, path: Path) -> None:
+    try:
+        with no_pulling():
+            mdata.write_h5mu(path)
+    except (OSError, RuntimeError) as error:
+        if number := re.search(r"errno = (\d+)", str(error)):  # HDF5 buries the cause in a long message
+            raise OSError(int(number[1]), os.strerror(int(number[1]))) from error
+        raise

@@ -1,0 +1,56 @@
+"""Where the splits run. None of this changes a score."""
+
+import logging
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+from ..study._parallel import n_workers
+
+
+@dataclass(frozen=True)
+class Execution:
+    """The arguments of these names of `tl.tmtl`."""
+
+    n_jobs: int | None
+    client: Any
+    progress: bool
+
+
+@contextmanager
+def execution_from(options: Mapping[str, Any]) -> Iterator[Execution]:
+    """Check the options, and connect to the scheduler if there is one."""
+    n_jobs, address = options.get("n_jobs"), options.get("scheduler")
+    n_workers(n_jobs, 1)
+    with nullcontext() if address is None else _connected(address) as client:
+        yield Execution(n_jobs, client, options.get("progress", sys.stderr.isatty()))
+
+
+@contextmanager
+def _connected(address: str) -> Iterator[Any]:
+    if not address.strip():
+        raise ValueError("--scheduler is empty. Pass the address that the scheduler printed, as tcp://HOST:PORT.")
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise ImportError("--scheduler needs Dask. Install it with: pip install 'tmtl[dask]'") from error
+    # The client logs a traceback for each attempt to reconnect. What comes of them is reported as an error.
+    log = logging.getLogger("distributed")
+    level = log.level
+    if not logging.getLogger("tmtl").isEnabledFor(logging.DEBUG):
+        log.setLevel(logging.CRITICAL + 1)
+    try:
+        try:
+            client = Client(address, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise ConnectionError(
+                f"Cannot reach a Dask scheduler at {address} ({error}). Check the address, and that it is running."
+            ) from error
+        try:
+            yield client
+        finally:
+            client.close()
+    finally:
+        log.setLevel(level)

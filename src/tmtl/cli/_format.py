@@ -1,0 +1,65 @@
+"""The JSON files of a run folder.
+
+Adding a field with a default keeps the format's version. Any other change needs a new ``FORMAT_VERSION``, and every
+earlier one must go on being read.
+"""
+
+import json
+import re
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from ..report import Batch, Run
+
+FORMAT_NAME = "tmtl-run"
+FORMAT_VERSION = 1
+RUN_ID = re.compile(r"[0-9a-f]{12}")
+
+Record = TypeVar("Record", Run, Batch)
+
+
+def encode(record: Run | Batch) -> bytes:
+    """The content of a record's file. A table becomes an object of columns, with null for NaN."""
+    content: dict[str, Any] = {"format": FORMAT_NAME, "format_version": FORMAT_VERSION}
+    for field in fields(record):
+        value = getattr(record, field.name)
+        is_table = field.type is pd.DataFrame
+        content[field.name] = value.astype(object).where(value.notna(), None).to_dict("list") if is_table else value
+    return (json.dumps(content, indent=1) + "\n").encode()
+
+
+def decode(kind: type[Record], path: Path) -> Record:
+    """The record in a file."""
+    try:
+        content = json.loads(path.read_bytes())
+        version = content["format_version"]
+        if content["format"] != FORMAT_NAME:
+            raise ValueError("another program's format")
+        if version == FORMAT_VERSION:
+            return _decode_version_1(kind, content)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        remedy = "Restore it, or use another folder" if kind is Run else "Delete it and run that batch again"
+        raise ValueError(f"{path} is damaged or was edited ({type(error).__name__}: {error}). {remedy}.") from error
+    raise ValueError(
+        f"{path} has format {FORMAT_NAME} version {version}, but this tmtl reads only up to version {FORMAT_VERSION}. "
+        "Upgrade tmtl, or use another folder."
+    )
+
+
+def _decode_version_1(kind: type[Record], content: dict[str, Any]) -> Record:
+    if kind is Run and not RUN_ID.fullmatch(content["id"]):  # it names a folder that --overwrite removes
+        raise ValueError("the id is not 12 hexadecimal digits")
+    return kind(
+        **{
+            field.name: _table(content[field.name]) if field.type is pd.DataFrame else content[field.name]
+            for field in fields(kind)
+            if field.name in content
+        }
+    )
+
+
+def _table(columns: dict[str, list[Any]]) -> pd.DataFrame:
+    return pd.DataFrame({name: [float("nan") if v is None else v for v in values] for name, values in columns.items()})

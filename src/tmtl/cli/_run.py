@@ -1,0 +1,53 @@
+"""``tmtl run``."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+
+def user_path(text: str) -> Path:
+    """A path in which ``~`` counts even where the shell left it alone, as in ``--out=~/run``."""
+    return Path(text).expanduser()
+
+
+def add_overwrite_flag(parser: ArgumentParser) -> None:
+    """The flag that `run` and `demo` share."""
+    parser.add_argument(
+        "--overwrite", action="store_true", help="Replace a run in the folder that has other options or other data."
+    )
+
+
+def add_parser(subparsers: Any) -> None:
+    """Register the subcommand."""
+    parser = subparsers.add_parser(
+        "run",
+        help="Prepare, fit and score each batch of a data set, and write a report.",
+        usage="%(prog)s INPUT [PROTEINS] --out DIR [options]",
+        description="Prepare, fit and score each batch alone. Repeating the command resumes an interrupted run.",
+        add_flags=_add_option_flags,
+    )
+    parser.add_argument("input", metavar="INPUT", help="A file or folder of counts, or a data set's name or manifest.")
+    parser.add_argument("proteins", metavar="PROTEINS", nargs="?", help="The proteins, if INPUT holds only the RNA.")
+    parser.add_argument("--out", metavar="DIR", type=user_path, required=True, help="The folder for the results.")
+    parser.add_argument("--labels", metavar="FILE", help="A CSV or TSV table of barcodes and their labels.")
+    parser.add_argument("--config", metavar="FILE", type=user_path, help="A TOML file of options. Flags win over it.")
+    parser.add_argument(
+        "--batch",
+        metavar="NAME",
+        action="append",
+        help="Run only this batch; may be repeated. Several processes can share the folder.",
+    )
+    add_overwrite_flag(parser)
+    parser.set_defaults(handler=_handle)
+
+
+def _add_option_flags(parser: ArgumentParser) -> None:
+    from ._options import add_flags
+
+    add_flags(parser)
+
+
+def _handle(args: Namespace) -> int:
+    from ._plan import run_from_arguments
+
+    return run_from_arguments(args)

@@ -1,0 +1,9 @@
+"""What a run found, as tables, figures and one HTML page. Internal: users reach it through ``tmtl report``."""
+
+from ._figures import FIGURE_NAMES, draw_figures
+from ._findings import leading_method
+from ._page import render_page
+from ._records import Batch, Run
+from ._results import Results
+
+__all__ = ["FIGURE_NAMES", "Batch", "Results", "Run", "draw_figures", "leading_method", "render_page"]
