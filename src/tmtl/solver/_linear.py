@@ -24,6 +24,10 @@ class Whitener:
         if info:
             raise np.linalg.LinAlgError("rounding made a ridge system indefinite")
 
+    def upper(self) -> np.ndarray:
+        """``L.T``."""
+        return np.triu(self._factor.T)
+
     def whiten(self, b: np.ndarray) -> np.ndarray:
         """``inv(L) @ b``, overwriting `b`."""
         return self._trsm(1.0, self._factor, b.T, side=1, lower=True, trans_a=True, overwrite_b=True).T
