@@ -1,11 +1,8 @@
 """Read, prepare, fit and save one batch."""
 
-import os
-import re
 import time
 from collections.abc import Callable
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -14,7 +11,6 @@ from mudata import MuData
 from .. import __version__
 from ..report import Batch, leading_method
 from ..sc import get, pp
-from ..sc._mudata import no_pulling
 from ..sc._prepared import prepared_data, preprocessing_log
 from ..sc.tl._fit import fit_and_store
 from ._checkpoints import Checkpoints
@@ -22,6 +18,7 @@ from ._console import say
 from ._execution import Execution
 from ._files import drafted
 from ._folder import RunFolder
+from ._h5mu import write_h5mu
 from ._identity import digest, now, versions
 from ._settings import Settings
 
@@ -65,7 +62,7 @@ def fit_batch(
     n_domains = len({*sources["domain"], *sources["source"]})
     dimensions = {"n_cells": n_cells, "n_domains": n_domains, "n_genes": n_genes, "n_proteins": n_proteins}
     with drafted(folder.result_path(name), folder.state_path(name)) as draft:
-        _write_h5mu(mdata, draft)
+        write_h5mu(mdata, draft)
         seconds = round(time.monotonic() - start, 1)
         facts = {"dimensions": dimensions, "skipped": skipped, "warnings": list(dict.fromkeys(warnings)), **tables}
         folder.finish(Batch(name=name, ended=now(), seconds=seconds, versions=versions(), **facts), draft)
@@ -83,13 +80,3 @@ def _top_genes(mdata: MuData, method: str) -> pd.DataFrame:
             largest = column[column != 0].sort_values(key=abs, ascending=False, kind="stable").head(_N_GENES_SHOWN)
             rows += [(domain, method, best.protein, best.pearson, *gene) for gene in largest.items()]
     return pd.DataFrame(rows, columns=["domain", "method", "protein", "pearson", "gene", "coefficient"])
-
-
-def _write_h5mu(mdata: MuData, path: Path) -> None:
-    try:
-        with no_pulling():
-            mdata.write_h5mu(path)
-    except (OSError, RuntimeError) as error:
-        if number := re.search(r"errno = (\d+)", str(error)):  # HDF5 buries the cause in a long message
-            raise OSError(int(number[1]), os.strerror(int(number[1]))) from error
-        raise

@@ -10,7 +10,6 @@ from typing import Any
 import pandas as pd
 
 from ..sc import pl
-from ._findings import TRANSFER_METHODS
 from ._results import Results
 
 FIGURE_NAMES = ("adaptive_gain", "transfer_gain", "correction_gain", "compare_methods")
@@ -48,7 +47,9 @@ def draw_figures(results: Results, formats: Sequence[str]) -> list[Figure]:
         files = {suffix: io.BytesIO() for suffix in formats}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from")  # the tables show such names in full
-            draw(scores, errorbar="sd" if results.n_splits > 1 else None, ax=figure.subplots())
+            ax = draw(scores, errorbar="sd" if results.n_splits > 1 else None, ax=figure.subplots())
+            if name == "adaptive_gain":
+                ax.set_title("Benefit of adaptive transfer")
             frame = figure.get_tightbbox().padded(0.1)  # measured once: "tight" would draw each format twice
             for suffix, file in files.items():
                 figure.savefig(file, format=suffix, dpi=_DOTS_PER_INCH, bbox_inches=frame)
@@ -57,27 +58,33 @@ def draw_figures(results: Results, formats: Sequence[str]) -> list[Figure]:
 
 
 def _plots(results: Results) -> Iterator[tuple[str, str, float, Callable[..., Any]]]:
-    methods, n_targets = results.methods, len(results.summary) // len(results.methods)
-    gains: dict[str, tuple[Callable[..., Any], str, str]] = {}
-    for finding in results.findings:  # the paper's comparison comes last, and keeps the name
-        name = "adaptive_gain" if finding.method == "adaptive" else "transfer_gain"
-        gains[name] = (pl.transfer_gain, finding.method, finding.baseline)
-    if "transfer_gain" not in gains and "adaptive_gain" in gains:
-        others = [method for method in TRANSFER_METHODS[1:] if method in methods]
-        plot, method, baseline = gains["adaptive_gain"] if others else gains.pop("adaptive_gain")
-        gains["transfer_gain"] = (plot, others[0] if others else method, baseline)
-    for method, baseline in _CORRECTIONS.items():
-        if method in methods and baseline in methods:
-            gains.setdefault("correction_gain", (pl.correction_gain, method, baseline))
-
-    for name, (plot, method, baseline) in gains.items():
-        meaning = "correcting on the cell type's own cells" if name == "correction_gain" else "borrowing"
-        caption = f"{method} against {baseline}. Above the dashed line, {meaning} helped."
+    """Each plot's name, caption, height and drawing function."""
+    n_targets = len(results.summary) // len(results.methods)
+    comparisons = _comparisons(results)
+    for name, (method, baseline) in comparisons.items():
+        is_correction = name == "correction_gain"
+        plot = pl.correction_gain if is_correction else pl.transfer_gain
+        meaning = "correcting on the cell type's own cells" if is_correction else "borrowing"
+        caption = f"The gain of {method} over {baseline}. Above the dashed line, {meaning} helped."
         draw = partial(plot, method=method, baseline=baseline, labels=n_targets <= _MAX_LABELLED_POINTS)
         yield name, caption, _SIZE_INCHES[1], draw
-    if not gains and n_targets <= _MAX_ROWS:
+    if not comparisons and n_targets <= _MAX_ROWS:
         caption = "Left of the dashed line, RNA predicts better than the cell type's mean."
         yield "compare_methods", caption, 1.5 + 0.28 * n_targets, pl.compare_methods
+
+
+def _comparisons(results: Results) -> dict[str, tuple[str, str]]:
+    """The method and the baseline of the paper's two plots, or the nearest that were run, and of the adaptive one."""
+    methods, comparisons = results.methods, {}
+    if results.findings:
+        comparisons["transfer_gain"] = (results.findings[-1].method, results.findings[-1].baseline)
+    for method, baseline in _CORRECTIONS.items():
+        if method in methods and baseline in methods:
+            comparisons.setdefault("correction_gain", (method, baseline))
+    for finding in results.findings[:-1]:
+        if finding.method == "adaptive":
+            comparisons["adaptive_gain"] = (finding.method, finding.baseline)
+    return comparisons
 
 
 def _shortened(names: pd.Series) -> pd.Series:

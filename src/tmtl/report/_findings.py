@@ -70,25 +70,30 @@ def noise_note(n_splits: int) -> str:
     """How far the verdicts can be trusted."""
     if n_splits == 1:
         return "With one split, a real difference cannot be told from the luck of the split. Run more splits."
-    note = f"A difference counts as clear when its 95% interval over the {n_splits} splits excludes zero."
+    note = (
+        f"A difference counts as clear when its 95% interval over the {n_splits} splits excludes zero, "
+        "which can happen by chance in about one cell type in 20."
+    )
     return note + (" With so few splits the intervals are wide: run more." if n_splits < _FEW_SPLITS else "")
 
 
 def _finding(method: str, baseline: str, gains: pd.DataFrame) -> Finding:
     ranked = gains.sort_values("gain", ascending=False, kind="stable")
-    several = gains["batch"].nunique() > 1
-    total = f"{len(gains)} cell type{'s' * (len(gains) > 1)}{' (counted once a batch)' * several}"
+    n_batches = gains["batch"].nunique()
+    several = n_batches > 1
+    total = f"{len(gains)} cell type{'s' * (len(gains) > 1)}{f' across {n_batches} batches' * several}"
     ahead, behind = ranked[ranked["gain"] > 0], ranked[ranked["gain"] <= 0][::-1]
     mean = gains["gain"].mean()
-    average = f"On average its relative MSE was {abs(mean):.3f} {'lower' if mean > 0 else 'higher'}"
+    change = f"{abs(mean):.3f} {'lower' if mean > 0 else 'higher'}" if round(mean, 3) else "the same"
+    average = f"On average its relative MSE was {change}"
     if gains["margin"].isna().all():
         headline = f"On one split, transfer with {method} was ahead of {baseline} in {len(ahead)} of {total}."
         details, groups = [f"{average}."], {"It was furthest ahead in": ahead, "It was not ahead in": behind}
     else:
         helped, hurt, unclear = (ranked[ranked["verdict"] == verdict] for verdict in (HELPED, HURT, UNCLEAR))
         headline = (
-            f"Against {baseline}, transfer with {method} clearly helped in {len(helped) or 'none'} of {total}, "
-            f"and clearly hurt in {len(hurt) or 'none'}."
+            f"Transfer with {method} was clearly better than {baseline} in {len(helped) or 'none'} of {total}, "
+            f"and clearly worse in {len(hurt) or 'none'}."
         )
         details = [f"{average}, and it was ahead in {len(ahead)} of the {len(gains)}."]
         groups = {
