@@ -15,8 +15,8 @@ from ..solver._solution import Stopping
 _PENALTIES = np.logspace(-2, 3, 21)
 _EM_STEPS = 3
 # A sharp effect must stand this many standard errors out of what a ridge at this penalty explains.
-_SHARP_Z, _SHARP_PENALTY = 3.0, 3.0
-_VARIANCE_FLOOR = 0.5  # as a share of the mean, so that genes which hardly vary here are not singled out
+_SHARP_Z, _SHARP_PENALTY = 3.0, 6.0
+_VARIANCE_FLOOR = 0.2  # as a share of the mean, so that genes which hardly vary here are not singled out
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from ._bayes import Compressed, Prior
 
 _MAX_SOURCES = 12  # the most promising ones, so that the cost grows linearly with the number of domains
 _MAX_RESCALED_GENES = 500
-_MULTIPLIER_SD = 0.5  # how far a gene's or a protein's effects may be expected to differ in size
+_PROTEIN_SD, _GENE_SD = 0.4, 0.25  # how far a protein's or a gene's effects are expected to differ in size
 _GENE_PRIOR_POWER = 0.7  # softens the sources' verdict on a gene
 _VARIANCE_POWER = -0.3  # genes that vary more in the target do not have proportionally larger effects
 _SUBSPACE_SHARE = 0.3  # prior variance along the sources' coefficients, relative to that of single genes
@@ -61,7 +61,9 @@ def borrow(data: Compressed, sources: np.ndarray, allowed: np.ndarray) -> Loan:
     scales = trust / sizes[used] ** 2
     scales *= _SUBSPACE_SHARE * (spread @ variances) / (scales @ np.vecdot(flat, flat) or 1.0)
     roots = np.sqrt(scales).astype(dtype)[:, None, None]
-    return Loan(weights, coef, Prior(data.X, variances.astype(dtype), np.hstack(roots * models), np.hstack(roots * fitted)))
+    return Loan(
+        weights, coef, Prior(data.X, variances.astype(dtype), np.hstack(roots * models), np.hstack(roots * fitted))
+    )
 
 
 def _unit_mean(values: np.ndarray) -> np.ndarray:
@@ -74,12 +76,12 @@ def _rescale(data: Compressed, coef: np.ndarray) -> np.ndarray:
         return coef
     left = data.minus(coef)
     fitted, noise = data.Y - left.Y, left.energy() / data.n
-    coef = coef * (1 + np.vecdot(fitted, left.Y, axis=0) / (np.vecdot(fitted, fitted, axis=0) + noise / _MULTIPLIER_SD**2))
+    coef = coef * (1 + np.vecdot(fitted, left.Y, axis=0) / (np.vecdot(fitted, fitted, axis=0) + noise / _PROTEIN_SD**2))
 
     left = data.minus(coef)
     genes = np.sort(np.argsort(np.vecdot(coef, coef))[-_MAX_RESCALED_GENES:])
     X, rows = data.X.take(genes, axis=1), coef[genes]
     gram = (X.T @ X) * (rows @ rows.T)
-    ridge = left.energy().mean() / data.n / _MULTIPLIER_SD**2 + 1e-4 * gram.diagonal()
+    ridge = left.energy().mean() / data.n / _GENE_SD**2 + 1e-4 * gram.diagonal()
     coef[genes] *= 1 + Whitener(gram, ridge)(np.vecdot(rows, X.T @ left.Y)[:, None])
     return coef

@@ -1,12 +1,23 @@
 """Problems built from raw arrays: tuned on one validation set, or by cross-validation."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from ._cells import Cells, Centre
 from ._options import FitOptions
 from ._problem import Problem, Stage
+
+
+def cells_by_label(labels: np.ndarray) -> dict[str, np.ndarray]:
+    """The positions that hold each label, keyed by its text. Numbers are sorted as numbers, and come first."""
+    cells: dict[Any, list[int]] = {}
+    for position, label in enumerate(labels):
+        cells.setdefault(label, []).append(position)
+    ordered = sorted(cells, key=lambda label: (0, label) if isinstance(label, Real) else (1, str(label)))
+    return {str(label): np.array(cells[label]) for label in ordered}
 
 
 def _own_centred(X: np.ndarray, Y: np.ndarray, index: np.ndarray, fit_intercept: bool) -> Cells:

@@ -15,10 +15,10 @@ from ._problem import Effort, Fit, Problem, Trial
 
 # A path ends once the validation loss is rising, and either the penalty is this many times under the best one ...
 _PATIENCE = 6.0
-# ... or the loss is above the best by this share of the loss at zero.
+# ... or the loss is above the best by this share.
 _CLEAR_RISE = 0.001
 # One response's loss is noisy, and drifts on long after it has levelled off. So once its solution has this many
-# coefficients, each step must gain this share of the loss at zero.
+# coefficients, each step must lower it by this share.
 _MANY_COEFFICIENTS, _CLEAR_FALL = 150, 0.02
 
 
@@ -68,11 +68,11 @@ class _Search:
         self._lowest_at = np.where(errors <= self._lowest, penalties[0], self._lowest_at)
         self._lowest = np.minimum(errors, self._lowest)
         if may_stop:
-            far = (penalties[0] * _PATIENCE <= self._lowest_at) | (errors > self._lowest + _CLEAR_RISE * self._null)
+            far = (penalties[0] * _PATIENCE <= self._lowest_at) | (errors > self._lowest * (1 + _CLEAR_RISE))
             self.live = self.live & ~(far & (errors > self._last)) & (self._null > 0)
             if self._taskwise:
                 many = np.count_nonzero(points[0].values, axis=0) >= _MANY_COEFFICIENTS
-                self.live &= ~(many & (errors > self._last - _CLEAR_FALL * self._null))
+                self.live &= ~(many & (errors > self._last * (1 - _CLEAR_FALL)))
         self._last, self._seen = errors, points
 
     def starting_point(self, loss: Loss) -> Point:

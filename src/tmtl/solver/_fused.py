@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arrays import loss_from_arrays
-from ._loss import Loss, by_block
+from ._loss import by_block
 from ._path import Path, penalty_scale, zeroing_penalty
 from ._settings import ConvergenceWarning, check_solver, family_weights, positive_values
 from ._solution import Solution, Stopping
@@ -36,6 +36,8 @@ class FusedFit:
     n_iter: int
     #: Whether `gap` is at most the tolerance.
     converged: bool
+    #: The number of samples in each domain.
+    sizes: np.ndarray
 
 
 def fit_fused(
@@ -168,7 +170,7 @@ def _block_weights(weights: str | ArrayLike, sizes: np.ndarray) -> np.ndarray:
 
 def _describe(solution: Solution, lam: float, block_weights: np.ndarray, taskwise: bool) -> FusedFit:
     point = solution.point
-    loss: Loss = point.loss
+    loss = point.loss
     coefs = np.zeros((len(loss.sizes), loss.p, loss.n_tasks))
     for block, span, features in by_block(point.rows, loss.p):
         if block == 0:
@@ -180,4 +182,4 @@ def _describe(solution: Solution, lam: float, block_weights: np.ndarray, taskwis
     penalty = lam * float(sizes @ block_weights[point.rows // loss.p])
     objective = 0.5 * point.products[0] / penalty_scale(loss, taskwise=False) + penalty
     fused = point.fused.astype(np.float64)
-    return FusedFit(lam, coefs, fused, objective, solution.gap, solution.n_iter, solution.converged)
+    return FusedFit(lam, coefs, fused, objective, solution.gap, solution.n_iter, solution.converged, loss.sizes)

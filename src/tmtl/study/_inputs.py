@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._limits import MAX_DOMAINS, MAX_GENES
+from ..estimators._folds import cells_by_label
 from ..estimators._methods import resolve_methods
 from ..estimators._options import FitOptions
 from ..solver._arrays import dense_array
@@ -50,14 +51,6 @@ class StudyData:
     def members(self) -> dict[str, np.ndarray]:
         """Each domain's cells, in the order of the labels."""
         return cells_by_label(self.domains)
-
-
-def cells_by_label(labels: np.ndarray) -> dict[str, np.ndarray]:
-    """The positions that hold each label, in the order of the labels."""
-    cells: dict[str, list[int]] = {}
-    for position, label in enumerate(labels):
-        cells.setdefault(str(label), []).append(position)
-    return {label: np.array(cells[label]) for label in sorted(cells)}
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ._inputs import StudyData, cells_by_label
+from ..estimators._folds import cells_by_label
+from ._inputs import StudyData
 
 ROLES = ("train", "validation", "test")
 _SHARES = np.array([0.5, 0.25, 0.25])

@@ -12,27 +12,32 @@ from .._problem import Fit, Problem
 from .baselines import target_only
 from .transfer import debiased
 
-_OWN_SHARE = 0.2  # of the dense model, taken from the target's own: their errors differ, so the mean beats both
-# Weights of the dense model, `debiased` and `target_only` before any held-out cell is seen, and how sure they are.
-_BLEND = np.array([0.85, 0.1, 0.05])
-_BLEND_SD = 0.25
+# The prior on the weights of the transfer model, the target's own model, `debiased` and `target_only` has two modes:
+# one for data like CITE-seq, with many small effects, and one for a sparse truth.
+_MODES = np.array([[0.64, 0.22, 0.1, 0.04], [0.0, 0.0, 1.0, 0.0]])
+_MODE_ODDS = np.array([0.9, 0.1])
+_MODE_SDS = np.array([0.25, 0.15])
 
 
 def adaptive(problem: Problem) -> dict[int, Fit]:
-    """Blend a dense transfer model with the sparse methods, by their errors on held-out cells."""
+    """Blend two dense models with the sparse methods, by their errors on held-out cells."""
     final = [list(_regressions(cells)) for cells in problem.final.train]
     own = np.array([_own_model(cells, parts) for cells, parts in zip(problem.final.train, final, strict=True)])
     fits = {}
     for target in problem.targets:
         sparse = [problem.fit(method)[target] for method in (debiased, target_only)]
-        dense = [_transfer_model(list(_regressions(fold.train[target])), own, target)[0] for fold in problem.folds]
+        transfer, alone = [], []
+        for fold in problem.folds:
+            regressions = list(_regressions(fold.train[target]))
+            transfer.append(_transfer_model(regressions, own, target)[0])
+            alone.append(_own_model(fold.train[target], regressions))
         coef, source_weights = _transfer_model(final[target], own, target)
-        dense.append((1 - _OWN_SHARE) * coef + _OWN_SHARE * own[target])
 
-        members = [np.array(stage) for stage in zip(dense, *(fit.coefs for fit in sparse), strict=True)]
+        stages = zip([*transfer, coef], [*alone, own[target]], *(fit.coefs for fit in sparse), strict=True)
+        members = [np.array(stage) for stage in stages]
         blend = _blend([fold.validation[target] for fold in problem.folds], members[:-1]).astype(coef.dtype)
         measured = problem.final.train[target].observed.any(axis=0)  # the others can only come from the sources
-        coefs = [np.where(measured, np.tensordot(blend, stage, 1), stage[1]) for stage in members]
+        coefs = [np.where(measured, np.tensordot(blend, stage, 1), stage[2]) for stage in members]
         fits[target] = Fit(coefs, effort=sparse[0].effort.plus(sparse[1].effort), source_weights=source_weights)
     return fits
 
@@ -54,7 +59,7 @@ def _own_model(cells: Cells, regressions: Sequence[tuple[np.ndarray, Compressed]
 def _transfer_model(
     regressions: Sequence[tuple[np.ndarray, Compressed]], own: np.ndarray, target: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The dense model's coefficients, and the weight that it gives each source."""
+    """The transfer model's coefficients, and the weight that it gives each source."""
     is_source = np.arange(len(own)) != target
     coef, weights = np.zeros_like(own[0]), np.where(is_source, 0.0, np.nan)
     for tasks, data in regressions:
@@ -66,7 +71,7 @@ def _transfer_model(
 
 
 def _blend(validation: Sequence[Cells], members: Sequence[np.ndarray]) -> np.ndarray:
-    """Convex weights that minimise the held-out error, pulled toward `_BLEND` as far as that error is noisy."""
+    """Convex weights that minimise the held-out error, pulled toward the prior as far as that error is noisy."""
     errors = np.concatenate(
         [
             [np.nan_to_num(cells.Y - cells.predict(coef)) for coef in coefs]
@@ -75,15 +80,21 @@ def _blend(validation: Sequence[Cells], members: Sequence[np.ndarray]) -> np.nda
         axis=1,
         dtype=np.float64,
     )
-    residual = np.tensordot(_BLEND, errors, 1)
+    residual = np.tensordot(_MODES[0], errors, 1)
     moves = errors - residual
     flat = moves.reshape(len(moves), -1)
     gram, slopes = flat @ flat.T, np.vecdot(moves, residual)
-    if not gram.any():
-        return _BLEND
     # A cell's proteins are correlated, so the noise is measured with cells as the units.
-    pull = (slopes**2).sum() / gram.trace() / _BLEND_SD**2
-    stiff = 100 * (gram.trace() + pull)  # holds the sum at one
-    system = gram + pull * np.eye(len(gram))
-    weights = nonnegative_solution(system + stiff, pull * _BLEND - slopes.sum(axis=1) + stiff)
-    return weights / weights.sum()
+    noise = slopes.var(axis=1).sum() * slopes.shape[1] / (gram.trace() or 1.0)
+    if noise == 0:
+        return _MODES[0]
+    gram, slope = gram / noise, slopes.sum(axis=1) / noise
+    blends, costs = [], []
+    for mode, sd in zip(_MODES, _MODE_SDS, strict=True):
+        system = gram + np.eye(len(gram)) / sd**2
+        stiff = 100 * system.trace()  # holds the sum at one
+        weights = nonnegative_solution(system + stiff, mode / sd**2 - slope + stiff)
+        weights /= weights.sum()
+        blends.append(weights)
+        costs.append(weights @ gram @ weights / 2 + slope @ weights + ((weights - mode) ** 2).sum() / (2 * sd**2))
+    return np.average(blends, axis=0, weights=_MODE_ODDS * np.exp(min(costs) - np.array(costs)))

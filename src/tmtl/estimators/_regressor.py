@@ -1,0 +1,230 @@
+"""The scikit-learn estimator."""
+
+import warnings
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.model_selection import KFold, check_cv
+from sklearn.utils import Tags, check_consistent_length
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ..solver._arrays import dense_array
+from ..solver._settings import ConvergenceWarning, check_choice, check_count
+from ..solver._threads import single_thread
+from ._certify import certify, check_projection
+from ._folds import cells_by_label, cross_validation_problem, intercept_of
+from ._methods import METHOD_NAMES, METHODS
+from ._options import FitOptions
+
+
+class TMTLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """A linear model of one target domain that borrows from the other domains.
+
+    Penalties are chosen by cross-validation over the target's samples, with the sources whole in every fold.
+
+    Parameters
+    ----------
+    method
+        One of ``"fused"``, ``"debiased"``, ``"target_only"``, ``"pooled"``, ``"taskwise_fused"``,
+        ``"taskwise_debiased"``, ``"ridge"`` and ``"adaptive"``.
+    target
+        The target's label in `domains`. It can be left out when there is one domain.
+    lambdas
+        The penalties to try: a list, ``"paper"`` for the paper's 15, or None for a grid down from the smallest
+        penalty that gives zero. The ridge penalties of ``"ridge"`` and ``"adaptive"`` have grids of their own.
+    cv
+        The number of folds, or a scikit-learn splitter, over the target's samples.
+    fit_intercept
+        Whether each domain has its own unpenalised intercept.
+    random_state
+        The seed of the folds.
+    weights
+        The sources' contrast weights: ``"sqrt"``, ``"linear"``, a list of both to choose by validation, a mapping
+        from label to weight, one number a source in the order of the sorted labels, or ``"cartesian"`` to try every
+        combination of `lambdas` for the target's and each source's penalty.
+    projection
+        Project the estimate onto the target's confidence set (see :func:`project`): the radii ``(lam, kappa)``, or
+        ``"plugin"`` to choose them by cross-validation. The paper's theory does not cover the plug-in.
+    solver, tol, max_iter
+        As in :func:`fit_fused`.
+    early_stopping
+        Whether a path of penalties ends once the validation loss has passed its minimum.
+
+    Attributes
+    ----------
+    coef_ : numpy.ndarray
+        The coefficients, with shape (K, p), or (p,) for a one-dimensional `y`.
+    intercept_ : numpy.ndarray
+        The target's intercepts.
+    lambda_, correction_lambda_ : float or numpy.ndarray
+        The chosen penalties: one for each response for the taskwise methods, and NaN where a method has none.
+    weights_ : str
+        The chosen family of weights.
+    contrast_norms_, source_weights_ : dict
+        By source: its contrast norm in the fused fit, and its weight in ``"adaptive"``. Empty for other methods.
+    radii_ : tuple or None
+        The projection's ``(lam, kappa)``.
+    n_iter_, gap_, converged_
+        Over all solves: the iterations, the largest duality gap, and whether each met `tol`.
+
+    Examples
+    --------
+    >>> import numpy as np, tmtl
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(330, 20))
+    >>> Y = X[:, :3] @ rng.normal(size=(3, 5)) + rng.normal(size=(330, 5))
+    >>> labels = np.repeat(["NK", "T"], [30, 300])
+    >>> model = tmtl.TMTLRegressor(method="debiased", target="NK").fit(X, Y, domains=labels)
+    >>> model.coef_.shape, model.predict(X[:2]).shape
+    ((5, 20), (2, 5))
+    """
+
+    def __init__(
+        self,
+        method: str = "debiased",
+        target: Any = None,
+        lambdas: str | ArrayLike | None = None,
+        cv: Any = 3,
+        fit_intercept: bool = True,
+        random_state: Any = 0,
+        *,
+        weights: Any = "sqrt",
+        projection: str | tuple[float, float] | None = None,
+        solver: str = "working_set",
+        tol: float = 1e-4,
+        max_iter: int | None = None,
+        early_stopping: bool = True,
+    ) -> None:
+        self.method = method
+        self.target = target
+        self.lambdas = lambdas
+        self.cv = cv
+        self.fit_intercept = fit_intercept
+        self.random_state = random_state
+        self.weights = weights
+        self.projection = projection
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.early_stopping = early_stopping
+
+    def fit(self, X: ArrayLike, y: ArrayLike, domains: ArrayLike | None = None) -> Self:
+        """Tune and fit the target's model.
+
+        Parameters
+        ----------
+        X
+            The (n, p) features of all domains.
+        y
+            The (n, K) or (n,) responses. NaN marks a value that was not measured.
+        domains
+            Each sample's label. Without it, all samples belong to the target.
+
+        Returns
+        -------
+        The fitted estimator.
+        """
+        before = dict(vars(self))
+        try:
+            with single_thread():
+                self._fit(X, y, domains)
+        except BaseException:  # input checks set attributes; a failed call must not leave them beside an older fit
+            self.__dict__ = before
+            raise
+        if not self.converged_:
+            message = f"A solve did not converge (largest duality gap {self.gap_:.2g}). Raise max_iter or tol."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return self
+
+    def _fit(self, X: Any, y: Any, domains: Any) -> None:
+        check_choice("method", self.method, METHOD_NAMES)
+        check_projection(self.projection)
+        responses = {"ensure_2d": False, "ensure_all_finite": "allow-nan", "dtype": "numeric"}
+        X, y = validate_data(self, X, y, validate_separately=({"accept_sparse": "csr"}, responses))
+        check_consistent_length(X, y, domains)
+        members, target = self._domains(domains, len(y))
+        labels = list(members)
+        weights = self._weights(labels, target)
+        options = FitOptions(self.lambdas, weights, self.solver, self.tol, self.max_iter, self.early_stopping)
+        X, Y = dense_array("X", X, options.dtype), dense_array("y", y, options.dtype).reshape(len(y), -1)
+        cells = members[labels[target]]
+        if np.isnan(Y[cells]).all() or np.isnan(Y).all(axis=0).any():
+            raise ValueError("y is all NaN for the target, or for one response. Leave out what was never measured.")
+
+        folds = [{target: (cells[train], cells[test])} for train, test in self._splitter(len(cells)).split(X[cells])]
+        problem = cross_validation_problem(X, Y, members, folds, options, fit_intercept=self.fit_intercept)
+        fit = problem.fit(METHODS[self.method])[target]
+        coef, self.radii_, self.converged_ = fit.coef.astype(np.float64), None, fit.effort.converged
+        if self.projection is not None:
+            certified = certify(problem, target, fit, self.projection)
+            coef, self.radii_ = certified.coef, certified.radii
+            self.converged_ &= certified.converged
+        intercept = intercept_of(problem, target, coef)
+        self.coef_, self.intercept_ = (coef.T, intercept) if y.ndim == 2 else (coef[:, 0], intercept[0])
+        self.lambda_, self.correction_lambda_, self.weights_ = fit.penalty, fit.correction_penalty, fit.weights
+        self.n_iter_, self.gap_ = fit.effort.n_iter, fit.effort.gap
+        self.contrast_norms_, self.source_weights_ = (
+            {} if values is None else {label: float(values[d]) for d, label in enumerate(labels) if d != target}
+            for values in (fit.contrast_norms, fit.source_weights)
+        )
+
+    def _domains(self, domains: Any, n: int) -> tuple[dict[str, np.ndarray], int]:
+        """Each domain's samples, and the target's position."""
+        if domains is None:
+            if self.target is not None:
+                raise ValueError(f"target={self.target!r} needs each sample's label: call fit(X, y, domains=labels).")
+            return {"target": np.arange(n)}, 0
+        labels = np.asarray(domains, dtype=object)
+        if labels.ndim != 1 or pd.isna(labels).any():
+            raise ValueError("domains needs one label for each sample. Leave out the samples that have none.")
+        members = cells_by_label(labels)
+        if self.target is None and len(members) == 1:
+            return members, 0
+        matches = [d for d, cells in enumerate(members.values()) if labels[cells[0]] == self.target]
+        if not matches:
+            raise ValueError(f"target={self.target!r} is not among the domains. Choose from {', '.join(members)}.")
+        return members, matches[0]
+
+    def _weights(self, labels: list[str], target: int) -> Any:
+        """Give numeric weights their sources' labels."""
+        if np.ndim(self.weights) != 1 or np.asarray(self.weights).dtype.kind not in "iuf":
+            return self.weights
+        sources = labels[:target] + labels[target + 1 :]
+        if len(self.weights) != len(sources):
+            raise ValueError(f"weights needs one number for each of the sources {', '.join(sources)}.")
+        return dict(zip(sources, self.weights, strict=True))
+
+    def _splitter(self, n_target: int) -> Any:
+        if not isinstance(self.cv, Integral):
+            return check_cv(self.cv)
+        check_count("cv", self.cv, minimum=2)
+        if n_target < max(int(self.cv), 3):
+            raise ValueError(f"The target has n_samples={n_target}, too few for cv={self.cv}. Add samples or lower cv.")
+        seed = self.random_state
+        if seed is None or isinstance(seed, np.random.Generator):  # scikit-learn would use the global state
+            seed = int(np.random.default_rng(seed).integers(2**32))
+        return KFold(self.cv, shuffle=True, random_state=seed)
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """Predict the responses of new samples of the target.
+
+        Parameters
+        ----------
+        X
+            The (n, p) features.
+
+        Returns
+        -------
+        The (n, K) or (n,) predictions.
+        """
+        check_is_fitted(self)
+        return validate_data(self, X, accept_sparse="csr", reset=False) @ self.coef_.T + self.intercept_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
