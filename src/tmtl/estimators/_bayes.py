@@ -53,7 +53,7 @@ class Compressed:
 
 
 class Prior:
-    """A Gaussian prior on each column of the coefficients, with covariance ``diag(variances) + factors @ factors.T``."""
+    """A Gaussian prior on each response's coefficients, of covariance ``diag(variances) + factors @ factors.T``."""
 
     def __init__(
         self, X: np.ndarray, variances: np.ndarray, factors: np.ndarray | None = None, scores: np.ndarray | None = None
@@ -118,7 +118,7 @@ def _shrink(data: Compressed, prior: Prior, projected: np.ndarray, axes: np.ndar
     values = prior.values.astype(np.float64)
     penalties = _PENALTIES[:, None] * values.sum() / data.n
     left = penalties / (values + penalties)
-    residual = left @ rotated**2 + np.maximum(np.vecdot(axes, data.rest @ axes, axis=0), 0)
+    residual = left @ rotated**2 + np.maximum(np.vecdot(axes.T, axes.T @ data.rest), 0)
     evidence = np.log(left).sum(axis=1, keepdims=True) - max(data.n - 1, 1) * np.log(residual + 1e-300)
     likelihood = np.exp((evidence - evidence.max(axis=0)) / 2)
     # The directions share a prior over the penalties, which stops the many that hold only noise from fitting it.

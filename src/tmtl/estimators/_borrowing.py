@@ -13,6 +13,7 @@ _MAX_RESCALED_GENES = 500
 _PROTEIN_SD, _GENE_SD = 0.4, 0.25  # how far a protein's or a gene's effects are expected to differ in size
 _GENE_PRIOR_POWER = 0.7  # softens the sources' verdict on a gene
 _VARIANCE_POWER = -0.3  # genes that vary more in the target do not have proportionally larger effects
+_HALF_BELIEF_Z = 2.0  # standard errors of correlation at which the sources' verdict counts half
 _SUBSPACE_SHARE = 0.3  # prior variance along the sources' coefficients, relative to that of single genes
 
 
@@ -32,8 +33,11 @@ def nonnegative_solution(gram: np.ndarray, cross: np.ndarray) -> np.ndarray:
     return nnls(root.T, np.linalg.solve(root, cross))[0]
 
 
-def borrow(data: Compressed, sources: np.ndarray, allowed: np.ndarray) -> Loan:
-    """Fit the target's `data` with the `allowed` ones of the (domains, p, K) coefficients `sources`."""
+def borrow(data: Compressed, own: np.ndarray, sources: np.ndarray, allowed: np.ndarray) -> Loan:
+    """Fit the target's `data` with the `allowed` ones of the (domains, p, K) coefficients `sources`.
+
+    `own` is the model of `data` alone.
+    """
     dtype, p = data.X.dtype, data.X.shape[1]
     flat = sources.reshape(len(sources), -1)
     sizes = np.sqrt(np.vecdot(flat, flat))
@@ -54,16 +58,24 @@ def borrow(data: Compressed, sources: np.ndarray, allowed: np.ndarray) -> Loan:
     # Half of the trust is spread evenly: a source with other effects can still know which genes matter.
     trust = (_unit_mean(weights[used]) + 1) / (2 * len(used))
     importance = (trust / sizes[used] ** 2) @ np.vecdot(models, models)
+    belief = _belief(importance, np.vecdot(own, own))
     importance = (_unit_mean(importance) + _unit_mean(np.vecdot(coef, coef))) / 2
     spread = np.einsum("ij,ij->j", data.X, data.X)
-    variances = importance**_GENE_PRIOR_POWER * (_unit_mean(spread) + 0.05) ** _VARIANCE_POWER
+    variances = importance ** (belief * _GENE_PRIOR_POWER) * (_unit_mean(spread) + 0.05) ** _VARIANCE_POWER
 
     scales = trust / sizes[used] ** 2
-    scales *= _SUBSPACE_SHARE * (spread @ variances) / (scales @ np.vecdot(flat, flat) or 1.0)
+    scales *= belief * _SUBSPACE_SHARE * (spread @ variances) / (scales @ np.vecdot(flat, flat) or 1.0)
     roots = np.sqrt(scales).astype(dtype)[:, None, None]
     return Loan(
         weights, coef, Prior(data.X, variances.astype(dtype), np.hstack(roots * models), np.hstack(roots * fitted))
     )
+
+
+def _belief(theirs: np.ndarray, ours: np.ndarray) -> float:
+    """From 0 to 1: how clearly the sources and the target agree on which genes matter."""
+    a, b = (_unit_mean(values) - 1 for values in (theirs, ours))
+    z = max(a @ b, 0) * np.sqrt(len(a) / ((a @ a) * (b @ b) or 1.0))
+    return float(z**2 / (z**2 + _HALF_BELIEF_Z**2))
 
 
 def _unit_mean(values: np.ndarray) -> np.ndarray:

@@ -48,7 +48,7 @@ def heterogeneity(coefs: FusedFit | ArrayLike, sizes: ArrayLike | None = None) -
     Heterogeneity(contrast_norms=array([5., 5.]), weighted_sum=4.0, aligned_bias=0.0)
     """
     if isinstance(coefs, FusedFit):
-        coefs, sizes = coefs.coefs, coefs.sizes if sizes is None else sizes
+        return heterogeneity(coefs.coefs, coefs.sizes if sizes is None else sizes)
     stack, counts = np.asarray(coefs, dtype=np.float64), positive_values("sizes", sizes)
     if stack.ndim != 3 or len(stack) != len(counts):
         raise ValueError(f"For {len(counts)} sizes, coefs must have shape ({len(counts)}, p, K), not {stack.shape}.")

@@ -10,6 +10,7 @@ from ..solver._loss import Loss
 from ..solver._path import zeroing_penalty
 from ..solver._settings import family_weights
 from ._options import CARTESIAN, FitOptions
+from ._problem import Problem
 
 # The default grid, as multiples of the smallest penalty that gives zero: five steps a decade, over three decades.
 _DEFAULT_STEPS = np.logspace(0, -3, 16)
@@ -24,10 +25,9 @@ class Grid:
     descending: bool = True  # only then can a rising validation loss end it
 
 
-def make_grids(
-    losses: Sequence[Loss], labels: Sequence[str], targets: Sequence[int], options: FitOptions, *, taskwise: bool
-) -> list[Grid]:
+def make_grids(problem: Problem, losses: Sequence[Loss], targets: Sequence[int], *, taskwise: bool) -> list[Grid]:
     """One grid for each choice of weights, to be used on all of `losses`."""
+    labels, options = problem.labels, problem.options
     if losses[0].n_blocks == 1:
         choices = {"": np.empty(0)}
     elif options.weights == CARTESIAN:
@@ -36,8 +36,7 @@ def make_grids(
         choices = {"given": _given_weights(options.weights, labels, targets)}
     else:
         families = [options.weights] if isinstance(options.weights, str) else options.weights
-        sizes = np.mean([loss.sizes for loss in losses], axis=0)
-        choices = {family: family_weights(family, sizes) for family in families}
+        choices = {family: family_weights(family, problem.sizes) for family in families}
     grids = []
     for name, weights in choices.items():
         block_weights = np.r_[1.0, weights]

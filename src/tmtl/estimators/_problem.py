@@ -91,6 +91,12 @@ class Problem:
         """The folds, then the final stage."""
         return [*self.folds, self.final]
 
+    @property
+    def sizes(self) -> np.ndarray:
+        """The domains' sizes for the weights: of the training cells as in the paper, or of all in cross-validation."""
+        stage = self.folds[0] if len(self.folds) == 1 else self.final
+        return np.array([len(cells.Y) for cells in stage.train])
+
     def fit(self, method: Method) -> dict[int, Fit]:
         """Run `method` once, however many others build on it."""
         if method not in self._fits:

@@ -164,7 +164,8 @@ class TMTLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             coef, self.radii_ = certified.coef, certified.radii
             self.converged_ &= certified.converged
         intercept = intercept_of(problem, target, coef)
-        self.coef_, self.intercept_ = (coef.T, intercept) if y.ndim == 2 else (coef[:, 0], intercept[0])
+        self.coef_ = coef.T if y.ndim == 2 else coef[:, 0]
+        self.intercept_ = intercept if y.ndim == 2 else intercept[0]
         self.lambda_, self.correction_lambda_, self.weights_ = fit.penalty, fit.correction_penalty, fit.weights
         self.n_iter_, self.gap_ = fit.effort.n_iter, fit.effort.gap
         self.contrast_norms_, self.source_weights_ = (

@@ -27,6 +27,7 @@ class _Search:
 
     def __init__(self, validation: Sequence[Cells], loss: Loss, *, taskwise: bool) -> None:
         self._validation, self._taskwise = validation, taskwise
+        self._scored = np.any([cells.observed.any(axis=0) for cells in validation], axis=0)
         zero = np.zeros((loss.p, loss.n_tasks), loss.dtype)
         self._null = self._errors([zero] * len(validation))
         self._best = np.full(len(self._null), np.inf)
@@ -49,7 +50,8 @@ class _Search:
 
     def _errors(self, coefs: Sequence[np.ndarray]) -> np.ndarray:
         errors = np.sum([cells.squared_errors(c) for cells, c in zip(self._validation, coefs, strict=True)], axis=0)
-        return errors if self._taskwise else errors.sum(keepdims=True)
+        # A response that no held-out cell has follows the others.
+        return np.where(self._scored, errors, errors.sum()) if self._taskwise else errors.sum(keepdims=True)
 
     def record(self, family: str, penalties: np.ndarray, solutions: Sequence[Solution], *, may_stop: bool) -> None:
         """Score the folds' solutions at `penalties`, and end the units that have passed their best."""
@@ -104,7 +106,7 @@ def tune(
         return Path(loss, options.stopping, solver=options.solver, taskwise=taskwise, start=start)
 
     searches = {target: _Search(cells, final, taskwise=taskwise) for target, cells in validation.items()}
-    for grid in make_grids(losses[:-1], problem.labels, list(searches), options, taskwise=taskwise):
+    for grid in make_grids(problem, losses[:-1], list(searches), taskwise=taskwise):
         _walk(grid, [new_path(loss) for loss in losses[:-1]], searches, early_stopping=options.early_stopping)
 
     alike: dict[bytes, dict[int, np.ndarray]] = {}

@@ -137,7 +137,8 @@ def descend(
                 state = (state * 1103515245 + 12345) & 0x7FFFFFFF
                 j = (state * (i + 1)) >> 31
                 order[i], order[j] = order[j], order[i]
-            for i in order:
+            for position in range(m):
+                i = order[position]
                 pull = v[i] + local[i, i] * b[i]
                 new = real(np.sign(pull) * (abs(pull) - limit[i]) / local[i, i] if abs(pull) > limit[i] else 0)
                 change = new - b[i]

@@ -74,7 +74,7 @@ class Point:
         return values
 
     def without(self, blocks: np.ndarray) -> "Point":
-        """This point with the blocks of a boolean mask set to zero."""
+        """The same point with the blocks of a boolean mask set to zero."""
         kept = ~blocks[self.rows // self.loss.p]
         return self if kept.all() else Point(self.loss, self.rows[kept], self.values[kept])
 

@@ -10,35 +10,36 @@ from .._borrowing import borrow, nonnegative_solution
 from .._cells import Cells
 from .._problem import Fit, Problem
 from .baselines import target_only
+from .ridge import ridge
 from .transfer import debiased
 
-# The prior on the weights of the transfer model, the target's own model, `debiased` and `target_only` has two modes:
-# one for data like CITE-seq, with many small effects, and one for a sparse truth.
-_MODES = np.array([[0.64, 0.22, 0.1, 0.04], [0.0, 0.0, 1.0, 0.0]])
-_MODE_ODDS = np.array([0.9, 0.1])
-_MODE_SDS = np.array([0.25, 0.15])
+# The members are the transfer model, the target's own model, `debiased`, `target_only` and `ridge`. The prior on their
+# weights has three modes: sources that help with many small effects, as in CITE-seq; a sparse truth; sources of no use.
+_MODES = np.array([[0.64, 0.22, 0.1, 0.04, 0.0], [0.0, 0.0, 1.0, 0.0, 0.0], [0.0, 0.5, 0.0, 0.1, 0.4]])
+_MODE_ODDS = np.array([0.8, 0.1, 0.1])
+_MODE_SDS = np.array([0.25, 0.15, 0.25])
 
 
 def adaptive(problem: Problem) -> dict[int, Fit]:
-    """Blend two dense models with the sparse methods, by their errors on held-out cells."""
+    """Blend two dense models with other methods' fits, by their errors on held-out cells."""
     final = [list(_regressions(cells)) for cells in problem.final.train]
     own = np.array([_own_model(cells, parts) for cells, parts in zip(problem.final.train, final, strict=True)])
     fits = {}
     for target in problem.targets:
-        sparse = [problem.fit(method)[target] for method in (debiased, target_only)]
+        others = [problem.fit(method)[target] for method in (debiased, target_only, ridge)]
         transfer, alone = [], []
         for fold in problem.folds:
             regressions = list(_regressions(fold.train[target]))
-            transfer.append(_transfer_model(regressions, own, target)[0])
             alone.append(_own_model(fold.train[target], regressions))
-        coef, source_weights = _transfer_model(final[target], own, target)
+            transfer.append(_transfer_model(regressions, alone[-1], own, target)[0])
+        coef, source_weights = _transfer_model(final[target], own[target], own, target)
 
-        stages = zip([*transfer, coef], [*alone, own[target]], *(fit.coefs for fit in sparse), strict=True)
+        stages = zip([*transfer, coef], [*alone, own[target]], *(fit.coefs for fit in others), strict=True)
         members = [np.array(stage) for stage in stages]
         blend = _blend([fold.validation[target] for fold in problem.folds], members[:-1]).astype(coef.dtype)
         measured = problem.final.train[target].observed.any(axis=0)  # the others can only come from the sources
         coefs = [np.where(measured, np.tensordot(blend, stage, 1), stage[2]) for stage in members]
-        fits[target] = Fit(coefs, effort=sparse[0].effort.plus(sparse[1].effort), source_weights=source_weights)
+        fits[target] = Fit(coefs, effort=others[0].effort.plus(others[1].effort), source_weights=source_weights)
     return fits
 
 
@@ -57,13 +58,13 @@ def _own_model(cells: Cells, regressions: Sequence[tuple[np.ndarray, Compressed]
 
 
 def _transfer_model(
-    regressions: Sequence[tuple[np.ndarray, Compressed]], own: np.ndarray, target: int
+    regressions: Sequence[tuple[np.ndarray, Compressed]], alone: np.ndarray, own: np.ndarray, target: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The transfer model's coefficients, and the weight that it gives each source."""
     is_source = np.arange(len(own)) != target
     coef, weights = np.zeros_like(own[0]), np.where(is_source, 0.0, np.nan)
     for tasks, data in regressions:
-        loan = borrow(data, own if len(tasks) == own.shape[2] else own.take(tasks, axis=2), is_source)
+        loan = borrow(data, alone[:, tasks], own if len(tasks) == own.shape[2] else own.take(tasks, axis=2), is_source)
         left = data.minus(loan.coef)
         coef[:, tasks] = loan.coef + fit_sharp_and_dense(left, loan.prior, expected=data.Y - left.Y)
         weights += loan.weights * len(tasks) / own.shape[2]
