@@ -103,6 +103,15 @@ def test_a_killed_client_leaves_no_data_on_the_cluster(cluster, tmp_path):
     wait_until(lambda: not cluster.holds_data())
 
 
+def test_a_lost_scheduler_is_one_clear_error(cluster, tmp_path):
+    with ThreadPoolExecutor(1) as thread:
+        results = thread.submit(list, run_jobs(gated_job, [0], (CountedData(tmp_path),), client=cluster.client))
+        wait_until(lambda: cluster.scheduler.tasks)
+        cluster.client.sync(cluster.scheduler.close)
+        with pytest.raises(ConnectionError, match="scheduler was lost"):
+            results.result(PATIENCE_SECONDS)
+
+
 def test_an_unreachable_scheduler(counts, out, capfd):
     with socket.socket() as unused, dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}):
         unused.bind(("127.0.0.1", 0))  # ours, and not listening

@@ -105,6 +105,16 @@ def test_a_failing_batch_does_not_stop_the_others(tmp_path, out, capfd):
     assert "B1 failed: Transfer needs at least 2" in Page(out).text
 
 
+@pytest.mark.usefixtures("no_figures")
+def test_a_batch_models_the_targets_that_it_has(tmp_path, out):
+    adata = simulated()
+    adata.obs.loc[(adata.obs["batch"] == "B1") & (adata.obs["cell_type"] == "CD8 T"), "cell_type"] = "CD4 T"
+    assert tmtl("run", saved(adata, tmp_path / "in.h5ad"), "--out", out, *QUICK, "--targets", "CD8 T,Monocyte") == 0
+    modelled = scores(out).groupby("batch")["domain"].agg(set).to_dict()
+    assert modelled == {"B1": {"Monocyte"}, "B2": {"CD8 T", "Monocyte"}}
+    assert "B1: These targets are absent or too small, and are not modelled: 'CD8 T'" in Page(out).text
+
+
 @pytest.fixture
 def bmmc_manifest(tmp_path, monkeypatch):
     """The shipped manifest, pointing at a simulated file of its layout on a loopback server."""

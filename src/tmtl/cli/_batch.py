@@ -1,8 +1,9 @@
 """Read, prepare, fit and save one batch."""
 
+import logging
 import time
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import pandas as pd
@@ -12,7 +13,10 @@ from .. import __version__
 from ..report import Batch, leading_method
 from ..sc import get, pp
 from ..sc._prepared import prepared_data, preprocessing_log
+from ..sc._resolve import resolve_labels
+from ..sc._text import sample
 from ..sc.tl._fit import fit_and_store
+from ..study import StudyOptions
 from ._checkpoints import Checkpoints
 from ._console import say
 from ._execution import Execution
@@ -21,6 +25,8 @@ from ._folder import RunFolder
 from ._h5mu import write_h5mu
 from ._identity import digest, now, versions
 from ._settings import Settings
+
+logger = logging.getLogger(__name__)
 
 _N_PROTEINS_SHOWN = 5
 _N_GENES_SHOWN = 5
@@ -50,7 +56,8 @@ def fit_batch(
     n_saved = sum(job.startswith("split") for job in checkpoints)
     resumed = f", resuming after {n_saved} of {settings.study.n_splits} splits" if n_saved else ""
     say(f"{name}: fitting {n_cells:,} cells, {n_genes:,} genes and {n_proteins:,} proteins{resumed}")
-    fit_and_store(mdata, settings.study, selection, checkpoints=checkpoints, **vars(execution))
+    study = _with_present_targets(settings.study, resolve_labels(mdata, selection.domain_key))
+    fit_and_store(mdata, study, selection, checkpoints=checkpoints, **vars(execution))
 
     sources, skipped = get.sources(mdata), get.run_info(mdata)["skipped"]
     tables = {
@@ -67,6 +74,17 @@ def fit_batch(
         facts = {"dimensions": dimensions, "skipped": skipped, "warnings": list(dict.fromkeys(warnings)), **tables}
         folder.finish(Batch(name=name, ended=now(), seconds=seconds, versions=versions(), **facts), draft)
     say(f"{name}: finished in {seconds:,.0f} s")
+
+
+def _with_present_targets(study: StudyOptions, labels: pd.Series) -> StudyOptions:
+    """Sites differ in their cell types, so a batch models the targets that it has."""
+    absent = [target for target in study.targets or () if not (labels == target).any()]
+    if not absent:
+        return study
+    if len(absent) == len(study.targets):
+        raise ValueError(f"No target is left after preprocessing: {sample(absent)}. Lower min_cells, or add targets.")
+    logger.warning("These targets are absent or too small, and are not modelled: %s.", sample(absent, 10))
+    return replace(study, targets=[target for target in study.targets if target not in absent])
 
 
 def _top_genes(mdata: MuData, method: str) -> pd.DataFrame:

@@ -12,7 +12,8 @@ class Parser(ArgumentParser):
 
     def __init__(self, *args: Any, add_flags: Callable[[ArgumentParser], None] | None = None, **kwargs: Any) -> None:
         # An abbreviation in a user's script would break when a later release adds a similar flag.
-        super().__init__(*args, **kwargs | {"allow_abbrev": False})
+        kwargs["allow_abbrev"] = False
+        super().__init__(*args, **kwargs)
         self._add_flags = add_flags
 
     def parse_known_args(self, *args: Any, **kwargs: Any) -> Any:

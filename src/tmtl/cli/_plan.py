@@ -45,7 +45,7 @@ def run_from_arguments(args: Namespace) -> int:
 
 def _gather_options(args: Namespace) -> dict[str, Any]:
     """Flags win over the file, and the file over a manifest."""
-    options = {}
+    options: dict[str, Any] = {}
     if is_manifest(args.input):
         manifest = load_manifest(args.input)
         options |= checked_options(manifest.run, manifest.path)
