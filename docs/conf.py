@@ -1,0 +1,33 @@
+"""Sphinx settings. The build needs no network and executes no notebook."""
+
+import tmtl
+
+project = "tmtl"
+author = "The tmtl developers"
+copyright = author
+version = release = tmtl.__version__
+
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon", "sphinx_copybutton"]
+templates_path = ["_templates"]
+exclude_patterns = ["_build", "**.ipynb_checkpoints"]
+default_role = "literal"
+
+autodoc_typehints = "description"
+autodoc_typehints_description_target = "documented_params"
+autodoc_member_order = "bysource"
+napoleon_google_docstring = False
+napoleon_use_ivar = True
+# Returns sections are prose, since the types are in the signatures.
+napoleon_custom_sections = [("Returns", "Returns")]
+
+myst_enable_extensions = ["amsmath", "colon_fence", "dollarmath"]
+myst_heading_anchors = 3
+nb_execution_mode = "off"
+
+html_theme = "sphinx_book_theme"
+html_title = project
+html_theme_options = {"navigation_with_keys": False}
+copybutton_exclude = ".linenos, .gp, .go"
+
+# It differs from a function's name only by case, which some file systems ignore.
+autosummary_filename_map = {"tmtl.Heterogeneity": "tmtl.Heterogeneity-class"}
