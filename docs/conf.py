@@ -1,6 +1,14 @@
 """Sphinx settings. The build needs no network and executes no notebook."""
 
+from typing import NewType
+
+import numpy.typing
+
 import tmtl
+
+# Otherwise each ArrayLike in a signature is spelled out as a union of NumPy's private types.
+numpy.typing.ArrayLike = NewType("ArrayLike", object)
+numpy.typing.ArrayLike.__module__ = "numpy.typing"
 
 project = "tmtl"
 author = "The tmtl developers"
@@ -13,12 +21,10 @@ exclude_patterns = ["_build", "**.ipynb_checkpoints"]
 default_role = "literal"
 
 autodoc_typehints = "description"
-autodoc_typehints_description_target = "documented_params"
 autodoc_member_order = "bysource"
 napoleon_google_docstring = False
-napoleon_use_ivar = True
 # Returns sections are prose, since the types are in the signatures.
-napoleon_custom_sections = [("Returns", "Returns")]
+napoleon_custom_sections = ["Returns", ("Attributes", "params_style")]
 
 myst_enable_extensions = ["amsmath", "colon_fence", "dollarmath"]
 myst_heading_anchors = 3

@@ -5,13 +5,13 @@ from __future__ import annotations
 import logging
 from collections.abc import MutableMapping
 from dataclasses import asdict, dataclass, replace
-from importlib.metadata import version
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from mudata import MuData
 
+from tmtl import __version__
 from tmtl.solver._settings import check_count
 from tmtl.study import StudyData, StudyOptions, run_study, too_small_domains
 
@@ -76,7 +76,7 @@ def fit_and_store(
     study = run_study(data, options, n_jobs=n_jobs, client=client, checkpoints=checkpoints, progress=progress)
 
     info = RunInfo(
-        package_version=version("tmtl"),
+        package_version=__version__,
         **asdict(replace(selection, rna_mod=rna_mod, prot_mod=prot_mod)),
         options=asdict(options),
         skipped=skipped,
