@@ -4,7 +4,7 @@ from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
 from tmtl.solver._design import Design
-from tmtl.solver._linear import Whitener, _ArrowSolver, _SampleSolver
+from tmtl.solver._linear import Whitener, _ArrowSolver, _SampleSolver, _WideContrast
 
 
 def _gram_product(design, features, values, out):
@@ -24,6 +24,7 @@ COSTS = [
     (Whitener, "unwhiten", lambda _, b: len(b) * b.size),
     (_ArrowSolver, "__init__", lambda solver, *_: solver._coupling.size * solver._n_shared),
     (_ArrowSolver, "__call__", lambda solver, b: 4 * solver._coupling.size * b.shape[1]),
+    (_WideContrast, "reduce", lambda contrast, b: 4 * contrast._whitened.size * b.shape[1]),  # and its expansion
     (_SampleSolver, "__init__", lambda solver, *_: sum(X.size * X.shape[1] for *_, X in solver._parts)),
     (_SampleSolver, "__call__", lambda solver, b: sum(4 * X.size * b.shape[1] for *_, X in solver._parts)),
 ]

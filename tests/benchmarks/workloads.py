@@ -1,6 +1,11 @@
 """The data that the benchmarks run on."""
 
+import warnings
+
 import numpy as np
+
+import tmtl.sc as ts
+from tmtl.sc._prepared import prepared_data
 
 # Site 1 of Lim and Kolar's single-cell study.
 SITE_ONE_SIZES = (111, 115, 131, 134, 144, 214, 232, 375, 388, 1201, 1697, 1705)
@@ -27,16 +32,20 @@ def site_one(sizes=SITE_ONE_SIZES, n_genes=1554, n_proteins=77, seed=0):
     return np.vstack(Xs), np.vstack(Ys), np.repeat([f"type {d:03}" for d in range(len(sizes))], sizes)
 
 
-def liu(batch):
+def prepared_liu(batch):
     """One prepared batch of liu2021_pbmc."""
-    import tmtl.sc as ts
-    from tmtl.sc._prepared import prepared_data
-
     mdata = ts.datasets.liu2021_pbmc()
-    mdata = mdata[mdata.obs["batch"] == batch].copy()
-    ts.pp.prepare(mdata)
+    with warnings.catch_warnings(action="ignore"):  # the isotype controls stay in, as in the paper
+        mdata = mdata[mdata.obs["batch"] == batch].copy()
+        ts.pp.prepare(mdata)
+    return mdata
+
+
+def liu(batch, keys=("cell_type",)):
+    """Its genes, proteins and labels as arrays."""
+    mdata = prepared_liu(batch)
     prepared = prepared_data(mdata)
-    return prepared.X, prepared.Y, mdata.obs.loc[prepared.cells, "cell_type"].to_numpy(str)
+    return prepared.X, prepared.Y, *(mdata.obs.loc[prepared.cells, key].to_numpy(str) for key in keys)
 
 
 def load(name):

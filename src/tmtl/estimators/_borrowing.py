@@ -88,7 +88,7 @@ def _rescale(data: Compressed, coef: np.ndarray) -> np.ndarray:
         return coef
     left = data.minus(coef)
     fitted, noise = data.Y - left.Y, left.energy() / data.n
-    coef = coef * (1 + np.vecdot(fitted, left.Y, axis=0) / (np.vecdot(fitted, fitted, axis=0) + noise / _PROTEIN_SD**2))
+    coef = coef * (1 + (fitted * left.Y).sum(axis=0) / ((fitted**2).sum(axis=0) + noise / _PROTEIN_SD**2))
 
     left = data.minus(coef)
     genes = np.sort(np.argsort(np.vecdot(coef, coef))[-_MAX_RESCALED_GENES:])

@@ -17,9 +17,11 @@ from ._problem import Effort, Fit, Problem, Trial
 _PATIENCE = 6.0
 # ... or the loss is above the best by this share.
 _CLEAR_RISE = 0.001
+# The step that shows the rise is the dearest of a path. A costly one is abandoned if its preview rises by this share.
+_PREVIEW_RISE = 0.005
 # One response's loss is noisy, and drifts on long after it has levelled off. So once its solution has this many
 # coefficients, each step must lower it by this share.
-_MANY_COEFFICIENTS, _CLEAR_FALL = 150, 0.02
+_MANY_COEFFICIENTS, _CLEAR_FALL = 150, 0.03
 
 
 class _Search:
@@ -53,6 +55,17 @@ class _Search:
         # A response that no held-out cell has follows the others.
         return np.where(self._scored, errors, errors.sum()) if self._taskwise else errors.sum(keepdims=True)
 
+    def _note(self, family: str, penalties: np.ndarray, errors: np.ndarray) -> None:
+        self._trials.append(Trial(family, float(penalties[0, 0]), float(errors[0] / max(self._null[0], 1e-300))))
+
+    def screen(self, family: str, penalties: np.ndarray, previews: Sequence[Solution]) -> None:
+        """End the path if the folds' unfinished solutions are already clearly worse than the best."""
+        self.effort = self.effort.plus(Effort(sum(preview.n_iter for preview in previews)))
+        errors = self._errors([preview.point.fused for preview in previews])
+        if errors > self._lowest * (1 + _PREVIEW_RISE):
+            self._note(family, penalties, errors)
+            self.live = np.zeros_like(self.live)
+
     def record(self, family: str, penalties: np.ndarray, solutions: Sequence[Solution], *, may_stop: bool) -> None:
         """Score the folds' solutions at `penalties`, and end the units that have passed their best."""
         points = [solution.point for solution in solutions]
@@ -66,7 +79,7 @@ class _Search:
             self.coefs = [np.where(better, p.fused, old) for p, old in zip(points, self.coefs, strict=True)]
             self.start = (points[0].rows, points[0].values)
         if not self._taskwise:
-            self._trials.append(Trial(family, float(penalties[0, 0]), float(errors[0] / max(self._null[0], 1e-300))))
+            self._note(family, penalties, errors)
         self._lowest_at = np.where(errors <= self._lowest, penalties[0], self._lowest_at)
         self._lowest = np.minimum(errors, self._lowest)
         if may_stop:
@@ -109,9 +122,10 @@ def tune(
     for grid in make_grids(problem, losses[:-1], list(searches), taskwise=taskwise):
         _walk(grid, [new_path(loss) for loss in losses[:-1]], searches, early_stopping=options.early_stopping)
 
-    alike: dict[bytes, dict[int, np.ndarray]] = {}
+    # Targets share a refit if they chose the same penalties and had the same solution there.
+    alike: dict[tuple[bytes, int], dict[int, np.ndarray]] = {}
     for target, search in searches.items():
-        alike.setdefault(search.penalties.tobytes(), {})[target] = np.ones_like(search.live)
+        alike.setdefault((search.penalties.tobytes(), id(search.start[1])), {})[target] = np.ones_like(search.live)
     fits = {}
     for live in alike.values():
         first = searches[next(iter(live))]
@@ -122,17 +136,23 @@ def tune(
 
 def _walk(grid: Grid, paths: Sequence[Path], searches: Mapping[int, _Search], *, early_stopping: bool) -> None:
     """Take all folds and targets down the grid in step, so that they share its solves."""
+
+    def live() -> dict[int, np.ndarray]:
+        return {target: search.live for target, search in searches.items() if search.live.any()}
+
+    may_stop = early_stopping and grid.descending
     for search in searches.values():
         search.restart()
     for penalties in grid.penalties:
-        live = {target: search.live for target, search in searches.items() if search.live.any()}
-        if not live:
-            return
-        for folds in zip(*(path.advance(penalties, live) for path in paths), strict=True):
-            solutions = [solution for _, solution in folds]
+        if may_stop and all(path.is_costly for path in paths):
+            for folds in zip(*(path.preview(penalties, live()) for path in paths), strict=True):
+                searches[folds[0][0]].screen(grid.weights, penalties, [solution for _, solution in folds])
+        for folds in zip(*(path.advance(penalties, live()) for path in paths), strict=True):
             searches[folds[0][0]].record(
-                grid.weights, penalties, solutions, may_stop=early_stopping and grid.descending
+                grid.weights, penalties, [solution for _, solution in folds], may_stop=may_stop
             )
+        if not live():
+            return
 
 
 def tune_jointly(problem: Problem, losses: Sequence[Loss], *, taskwise: bool = False) -> dict[int, Fit]:

@@ -11,9 +11,9 @@ from ._solution import Point, Solution, Stopping, relative_gap
 
 _MAX_SWEEPS = 100_000
 _ROUND_LENGTH = 2_000
-_NEAR_THRESHOLD = 0.9
+_NEAR_THRESHOLD = 0.95
 _MIN_NEW_ROWS = 40
-_MAX_GRAM_ROWS = 1_200  # tasks share a dense Gram matrix while their working sets together stay under this
+_MAX_GRAM_ROWS = 1_500  # tasks share a dense Gram matrix while their working sets together stay under this
 
 
 def solve_taskwise(previous: Solution, thresholds: np.ndarray, stopping: Stopping, live: np.ndarray) -> Solution:
@@ -97,8 +97,8 @@ def _solve_group(
             mask = np.ascontiguousarray(chosen[batch][:, rows])
             limit, part, pull = (np.ascontiguousarray(a[rows][:, columns].T) for a in (limits, coefs, correlation))
             goal = 0.25 * stopping.goal * energy[columns]
-            gram = loss.dense_gram(rows)
-            used = max(used, _kernels.descend(gram, mask, limit, part, pull, squares[columns], goal, budget))
+            gram, blocks = loss.dense_gram(rows), rows // loss.total.design.p
+            used = max(used, _kernels.descend(gram, blocks, mask, limit, part, pull, squares[columns], goal, budget))
             coefs[np.ix_(rows, columns)] = part.T
         sweeps += used
 

@@ -102,8 +102,15 @@ def extrapolate(iterates: np.ndarray, residuals: np.ndarray, products: np.ndarra
 
 
 @_compiled
+def _gather(source: np.ndarray, index: np.ndarray, out: np.ndarray) -> None:
+    for j in range(len(index)):
+        out[j] = source[index[j]]
+
+
+@_compiled
 def descend(
     gram: np.ndarray,
+    blocks: np.ndarray,
     chosen: np.ndarray,
     thresholds: np.ndarray,
     coefs: np.ndarray,
@@ -115,7 +122,8 @@ def descend(
     """Coordinate descent on each task's `chosen` rows, until its gap on them is under `goal`.
 
     Each sweep takes the rows in a new order, since a fixed one is many times slower on correlated genes.
-    Arrays are (tasks, rows), and `coefs` is updated in place. Returns the largest number of sweeps.
+    `blocks` holds each row's block: a contrast meets only its own and the shared one in `gram`.
+    The other arrays are (tasks, rows), and `coefs` is updated in place. Returns the largest number of sweeps.
     """
     real = coefs.dtype.type
     most = 0
@@ -123,13 +131,16 @@ def descend(
     for task in range(len(coefs)):
         index = np.flatnonzero(chosen[task]).astype(np.uintp)  # unsigned, so that no index is checked for its sign
         m = len(index)
+        own = blocks[index]
+        shared = np.searchsorted(own, 1)
+        starts, stops = np.searchsorted(own, own), np.searchsorted(own, own + 1)
+        starts[:shared], stops[:shared] = shared, m
         local = space[: m * m].reshape(m, m)
         b, v, limit = np.empty(m, gram.dtype), np.empty(m, gram.dtype), np.empty(m, gram.dtype)
         for i in range(m):
             b[i], v[i], limit[i] = coefs[task, index[i]], correlation[task, index[i]], thresholds[task, index[i]]
-            source, row = gram[index[i]], local[i]
-            for j in range(m):
-                row[j] = source[index[j]]
+            _gather(gram[index[i]], index[:shared], local[i, :shared])
+            _gather(gram[index[i]], index[starts[i] : stops[i]], local[i, starts[i] : stops[i]])
         squares = residual[task]
         order, state = np.arange(m), 1
         for sweep in range(1, max_sweeps + 1):
@@ -144,10 +155,14 @@ def descend(
                 change = new - b[i]
                 if change != 0:
                     squares -= change * (2 * v[i] - local[i, i] * change)
-                    b[i], row = new, local[i]
-                    for j in range(m):
-                        v[j] -= change * row[j]
+                    b[i] = new
+                    for j in range(np.uintp(shared)):
+                        v[j] -= change * local[i, j]
+                    for j in range(np.uintp(starts[i]), np.uintp(stops[i])):
+                        v[j] -= change * local[i, j]
             most = max(most, sweep)
+            if sweep > 3 and sweep % 3:  # on a small set, the gap costs as much as the sweep
+                continue
             inner = penalty = 0.0
             violation = 1.0
             for i in range(m):

@@ -5,12 +5,14 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
+from ._design import Design
 from ._loss import CommonLoss, Loss, by_block
 
 #: Maps a right-hand side, which it may overwrite, to the solution.
 LinearSolver = Callable[[np.ndarray], np.ndarray]
 
 _TYPICAL_ITERATIONS = 12
+_WIDE_SHARE = 0.8  # samples a row at which the two ways to eliminate a contrast cost the same
 
 
 class Whitener:
@@ -20,7 +22,7 @@ class Whitener:
         """Factorise ``matrix + diag(ridge)``, overwriting `matrix`."""
         matrix.reshape(-1)[:: len(matrix) + 1] += ridge
         potrf, self._trsm = get_lapack_funcs("potrf", (matrix,)), get_blas_funcs("trsm", (matrix,))
-        self._factor, info = potrf(matrix.T, lower=True, overwrite_a=True, clean=False)
+        self._factor, info = potrf(matrix.T, lower=True, overwrite_a=True, clean=False) if matrix.size else (matrix, 0)
         if info:
             raise np.linalg.LinAlgError("rounding made a ridge system indefinite")
 
@@ -30,15 +32,58 @@ class Whitener:
 
     def whiten(self, b: np.ndarray) -> np.ndarray:
         """``inv(L) @ b``, overwriting `b`."""
-        return self._trsm(1.0, self._factor, b.T, side=1, lower=True, trans_a=True, overwrite_b=True).T
+        return self._solve(b, transposed=True)
 
     def unwhiten(self, b: np.ndarray) -> np.ndarray:
         """``inv(L).T @ b``, overwriting `b`."""
-        return self._trsm(1.0, self._factor, b.T, side=1, lower=True, overwrite_b=True).T
+        return self._solve(b, transposed=False)
+
+    def _solve(self, b: np.ndarray, *, transposed: bool) -> np.ndarray:
+        if not b.size:  # BLAS refuses empty arrays
+            return b
+        return self._trsm(1.0, self._factor, b.T, side=1, lower=True, trans_a=transposed, overwrite_b=True).T
 
     def __call__(self, b: np.ndarray) -> np.ndarray:
         """``inv(A) @ b``, overwriting `b`."""
         return self.unwhiten(self.whiten(b))
+
+
+class _TallContrast:
+    """Eliminates a contrast block through its own Gram matrix, and takes its share out of `schur`."""
+
+    def __init__(
+        self, design: Design, features: np.ndarray, rho: np.ndarray, shared: np.ndarray, schur: np.ndarray
+    ) -> None:
+        self._whitener = Whitener(design.gram_block(features, features), rho)
+        self.coupling = self._whitener.whiten(design.gram_block(features, shared))
+        schur -= self.coupling.T @ self.coupling
+
+    def reduce(self, b: np.ndarray) -> np.ndarray:
+        return self._whitener.whiten(b)
+
+    def expand(self, b: np.ndarray, reduced: np.ndarray, coupled: np.ndarray) -> None:
+        b[:] = self._whitener.unwhiten(reduced - coupled)
+
+
+class _WideContrast:
+    """The same through the domain's kernel matrix, for a block with more rows than the domain has samples."""
+
+    def __init__(
+        self, design: Design, features: np.ndarray, rho: np.ndarray, shared: np.ndarray, schur: np.ndarray
+    ) -> None:
+        X, X_shared = design.X.take(features, axis=1), design.X.take(shared, axis=1)
+        whitener = Whitener((X / rho) @ X.T, 1.0)
+        self._inverse_rho, self._whitened = 1 / rho[:, None], whitener.whiten(X / rho)
+        schur -= design.gram_block(shared, shared)
+        self.coupling = whitener.whiten(X_shared)
+        schur += self.coupling.T @ self.coupling
+
+    def reduce(self, b: np.ndarray) -> np.ndarray:
+        return self._whitened @ b
+
+    def expand(self, b: np.ndarray, reduced: np.ndarray, coupled: np.ndarray) -> None:
+        b *= self._inverse_rho
+        b -= self._whitened.T @ (reduced + coupled)
 
 
 class _ArrowSolver:
@@ -48,29 +93,25 @@ class _ArrowSolver:
         p = loss.total.design.p
         self._n_shared = n_shared = int(rows.searchsorted(p))
         shared = rows[:n_shared]
-        self._contrasts = []
-        self._coupling = np.empty((len(rows) - n_shared, n_shared), rho.dtype)
+        schur = loss.total.design.gram_block(shared, shared)
+        self._spans, self._contrasts = [], []
         for block, span, features in by_block(rows[n_shared:], p):
             design = loss.blocks[block].design
-            whitener = Whitener(design.gram_block(features, features), rho[n_shared:][span])
-            if n_shared:
-                self._coupling[span] = whitener.whiten(design.gram_block(features, shared))
-            self._contrasts.append((span, whitener))
-        if n_shared:
-            schur = loss.total.design.gram_block(shared, shared)
-            schur -= self._coupling.T @ self._coupling
-            self._schur = Whitener(schur, rho[:n_shared])
+            kind = _WideContrast if design.n < _WIDE_SHARE * len(features) else _TallContrast
+            self._spans.append(span)
+            self._contrasts.append(kind(design, features, rho[n_shared:][span], shared, schur))
+        self._schur = Whitener(schur, rho[:n_shared])
+        self._coupling = np.vstack([contrast.coupling for contrast in self._contrasts])
+        self._edges = np.cumsum([len(contrast.coupling) for contrast in self._contrasts])[:-1]
 
     def __call__(self, b: np.ndarray) -> np.ndarray:
-        shared, contrasts = b[: self._n_shared], b[self._n_shared :]
-        for span, whitener in self._contrasts:
-            contrasts[span] = whitener.whiten(contrasts[span])
-        if self._n_shared:
-            shared -= self._coupling.T @ contrasts
-            shared[:] = self._schur(shared)
-            contrasts -= self._coupling @ shared
-        for span, whitener in self._contrasts:
-            contrasts[span] = whitener.unwhiten(contrasts[span])
+        shared, parts = b[: self._n_shared], [b[self._n_shared :][span] for span in self._spans]
+        reduced = [contrast.reduce(part) for contrast, part in zip(self._contrasts, parts, strict=True)]
+        shared -= self._coupling.T @ np.vstack(reduced)
+        shared[:] = self._schur(shared)
+        coupled = np.split(self._coupling @ shared, self._edges)
+        for contrast, *arguments in zip(self._contrasts, parts, reduced, coupled, strict=True):
+            contrast.expand(*arguments)
         return b
 
 

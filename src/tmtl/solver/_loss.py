@@ -8,6 +8,8 @@ import numpy as np
 
 from ._design import Design, StackedDesign
 
+_NEARLY_ALL = 0.75  # beyond this share of the features, picking them out costs more than multiplying by zeros
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -62,6 +64,8 @@ class CommonLoss:
         p = self.total.design.p
         parts = {block: (features, values[span]) for block, span, features in by_block(rows, p)}
         shared = parts.get(0, (rows[:0], values[:0]))
+        if _NEARLY_ALL * p < len(shared[0]) < p:
+            shared = _add_rows((np.arange(p), np.zeros((p, values.shape[1]), values.dtype)), shared)
         out = np.empty((len(self.blocks), p, values.shape[1]), values.dtype)
         first = len(self.blocks) - len(self.domains)
         for block, domain in enumerate(self.domains, first):
@@ -90,9 +94,9 @@ class CommonLoss:
 
 
 def _add_rows(a: tuple[np.ndarray, np.ndarray], b: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    features = np.union1d(a[0], b[0])
+    features = np.flatnonzero(np.bincount(np.concatenate([a[0], b[0]])))
     values = np.zeros((len(features), a[1].shape[1]), a[1].dtype)
-    values[features.searchsorted(a[0])] = a[1]
+    values[features.searchsorted(a[0]) if len(a[0]) < len(features) else slice(None)] = a[1]
     values[features.searchsorted(b[0])] += b[1]
     return features, values
 

@@ -12,6 +12,8 @@ from ._paper import solve_paper
 from ._solution import Point, Solution, Stopping
 
 _ROW_WISE_SOLVERS = {"working_set": solve_working_set, "paper": solve_paper}
+_FEW_TARGETS = 4
+_PREVIEW_ITERATIONS = 6
 
 
 class Path:
@@ -25,29 +27,53 @@ class Path:
         self, loss: Loss, stopping: Stopping, *, solver: str, taskwise: bool = False, start: Point | None = None
     ) -> None:
         self._loss, self._stopping, self._solver, self._taskwise = loss, stopping, solver, taskwise
-        self._last = Solution(start or Point.zero(loss), np.inf, 0, False)
+        self._shared = Solution(start or Point.zero(loss), np.inf, 0, False)
         self._own: dict[int, Solution] = {}
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether the targets go on alone, with more contrast rows than there are features."""
+        heavy = (np.count_nonzero(own.point.rows >= self._loss.p) > self._loss.p for own in self._own.values())
+        return self._solver == "working_set" and not self._taskwise and any(heavy)
+
+    def preview(self, penalties: np.ndarray, live: Mapping[int, np.ndarray]) -> list[tuple[int, Solution]]:
+        """`advance` for only a few iterations. An `advance` to the same penalties goes on from there."""
+        stopping = self._stopping
+        self._stopping = replace(stopping, max_iter=min(_PREVIEW_ITERATIONS, stopping.max_iter or _PREVIEW_ITERATIONS))
+        solutions = list(self.advance(penalties, live))
+        self._stopping = stopping
+        return solutions
 
     def advance(self, penalties: np.ndarray, live: Mapping[int, np.ndarray]) -> Iterator[tuple[int, Solution]]:
         """Yield the solution for each target in `live`, which maps it to a mask of the units that it needs.
 
         With every contrast free, a solution whose contrast for a domain is zero is also the solution with that
-        domain as the target. So that problem is solved once, and other targets start from it.
+        domain as the target. So that problem is solved once, and the other targets start from it. When only a few
+        targets are left and none can use it, each goes on from its own last solution.
         """
+        if not live:
+            return
         loss = self._loss
         thresholds = penalties * penalty_scale(loss, taskwise=self._taskwise)
-        if loss.n_blocks > 1 and self._solver == "paper" and not self._taskwise:  # its variables name the target
+        few = len(live) <= _FEW_TARGETS and not self._taskwise
+        names_target = self._solver == "paper" and not self._taskwise  # its variables belong to one target
+        if loss.n_blocks > 1 and (names_target or len(live) == 1 or (few and live.keys() <= self._own.keys())):
             for target, units in live.items():
-                self._own[target] = self._solve(self._own.get(target, self._last), _pin(thresholds, target), units)
+                self._own[target] = self._solve(self._own.get(target, self._shared), _pin(thresholds, target), units)
                 yield target, self._own[target]
             return
-        if loss.n_blocks > 1 and len(live) == 1:
-            thresholds = _pin(thresholds, *live)
-        shared = self._last = self._solve(self._last, thresholds, np.any(list(live.values()), axis=0))
-        blocks = shared.point.rows // loss.p
+        users = np.sum(list(live.values()), axis=0)
+        if loss.n_blocks > 1 and self._taskwise:  # a task that one target needs is solved for that target at once
+            thresholds = np.broadcast_to(thresholds, (loss.n_blocks, loss.n_tasks)).copy()
+            for target, units in live.items():
+                thresholds[1 + target, units & (users == 1)] = np.inf
+        shared = self._shared = self._solve(self._shared, thresholds, users > 0)
+        blocks, self._own = shared.point.rows // loss.p, {}
         for target, units in live.items():
-            if (blocks == 1 + target).any():
+            if shared.point.values[blocks == 1 + target].any(where=units):
                 own = self._solve(shared, _pin(thresholds, target), units)
+                if few:  # each holds a whole gradient
+                    self._own[target] = own
                 yield target, replace(own, n_iter=own.n_iter + shared.n_iter)
             else:
                 yield target, shared

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import eigh
 
 from ...solver._arrays import observed_patterns
 from ...solver._design import Design
 from ...solver._linear import Whitener
 from .._cells import Cells
 from .._problem import Fit, Problem, Trial
-from .._spectrum import Spectrum
 
 # Penalties, as multiples of the features' mean sum of squares. The first is as good as infinite.
 _STEPS = np.r_[1e8, np.logspace(3.5, -3, 27)]
@@ -29,14 +29,30 @@ def _tune(problem: Problem, target: int) -> Fit:
             design, Y = cells.measuring(tasks)
             held_out, Y_held_out = fold.validation[target].measuring(tasks)
             if design.n and held_out.n:
-                errors += Spectrum(design.X).validation_errors(Y, held_out.X, Y_held_out, penalties)
+                errors += _validation_errors(design, Y, held_out.X, Y_held_out, penalties)
                 null += float(np.vdot(Y_held_out, Y_held_out))
     best = int(errors.argmin())
     path = [Trial("", float(penalties[i]), errors[i] / (null or 1.0), i == best) for i in range(1, len(penalties))]
-    return Fit(ridge_coefs(train, penalties[best]), penalty=float(penalties[best]), path=path)
+    return Fit(_coefs(train, penalties[best]), penalty=float(penalties[best]), path=path)
 
 
-def ridge_coefs(stages: Sequence[Cells], penalty: float) -> list[np.ndarray]:
+def _validation_errors(
+    design: Design, Y: np.ndarray, X_new: np.ndarray, Y_new: np.ndarray, penalties: np.ndarray
+) -> np.ndarray:
+    """The sum of squared errors on new samples at every penalty, from one eigendecomposition."""
+    X, wide = design.X, design.n < design.p
+    values, vectors = eigh(X @ X.T if wide else design.gram, driver="evd", check_finite=False)
+    kept = values > 10 * np.finfo(X.dtype).eps * values[-1]
+    values, vectors = values[kept], vectors[:, kept]
+    scores = (X_new @ X.T if wide else X_new) @ vectors
+    loadings = vectors.T @ (Y if wide else X.T @ Y)
+    gains = 1 / (values + penalties[:, None])
+    linear = np.vecdot(scores.T @ Y_new, loadings)
+    quadratic = (scores.T @ scores) * (loadings @ loadings.T)
+    return float(np.vdot(Y_new, Y_new)) - 2 * gains @ linear + np.vecdot(gains @ quadratic, gains)
+
+
+def _coefs(stages: Sequence[Cells], penalty: float) -> list[np.ndarray]:
     """For each of `stages`, the minimiser of ``||Y - X B||^2 + penalty * ||B||^2``."""
     coefs = [np.zeros((cells.X.shape[1], cells.Y.shape[1]), cells.X.dtype) for cells in stages]
     for cells, coef in zip(stages, coefs, strict=True):
