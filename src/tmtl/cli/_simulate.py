@@ -26,7 +26,10 @@ def add_parser(subparsers: Any) -> None:
         "--n-draws", metavar="N", type=int, default=5, help="Draws of the true coefficients. Default: %(default)s."
     )
     parser.add_argument(
-        "--methods", metavar="A,B", type=lambda text: text.split(","), help="Or `all`. Default: the paper's six."
+        "--methods",
+        metavar="A,B",
+        type=lambda text: text.replace(",", " ").split(),
+        help="Or `all`. Default: the paper's six.",
     )
     parser.add_argument("--n-jobs", metavar="N", type=int, help="The number of processes. Default: 1.")
     parser.add_argument("--rng", "--seed", metavar="N", type=int, default=0, help="The seed. Default: %(default)s.")

@@ -60,7 +60,7 @@ def from_anndata(adata: AnnData, *, prot_obsm_key: str | None = None) -> MuData:
     if "prot" not in modalities:
         raise ValueError(
             f"The data holds no antibodies, in var['feature_types'] or in obsm. {GEX_ONLY_HINT} If the proteins are "
-            "in a file of their own, pass both files; if they are in obsm, name the entry with prot_obsm_key=."
+            "in a file of their own, pass both files; if they are in obsm, use ts.from_anndata(adata, prot_obsm_key=)."
         )
     if "rna" not in modalities:
         raise ValueError("The data holds no RNA features. Pass the RNA file first, and the protein file second.")
@@ -89,7 +89,10 @@ def _split(adata: AnnData, prot_obsm_key: str | None = None, untyped: str = "rna
 
     found = protein_obsm_keys(list(adata.obsm)) if "prot" not in modalities else []
     if prot_obsm_key is None and len(found) > 1:
-        raise ValueError(f"Several entries of obsm could be the proteins: {sample(found)}. Choose with prot_obsm_key=.")
+        raise ValueError(
+            f"Several entries of obsm could be the proteins: {sample(found)}. "
+            "Choose with ts.from_anndata(adata, prot_obsm_key=), or keep only one in the file."
+        )
     if key := prot_obsm_key or next(iter(found), None):
         modalities["prot"] = _from_obsm(adata, key)
         if "rna" in modalities:
