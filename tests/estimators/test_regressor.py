@@ -143,6 +143,15 @@ def test_projection_with_given_radii_and_with_the_plug_in():
     assert plugin.score(Xs[0], Ys[0]) > plain.score(Xs[0], Ys[0]) + 0.2
 
 
+@pytest.mark.parametrize("method", ["debiased", "pooled", "taskwise_debiased"])
+def test_penalties_too_small_for_single_precision_still_converge(method):
+    Xs, Ys = make_domains(sizes=(60, 80))
+    model = TMTLRegressor(method, "d0", [1e-8]).fit(*stack(Xs, Ys))
+    X, Y = stack(Xs, Ys)[:2] if method == "pooled" else (Xs[0], Ys[0])
+    assert model.converged_
+    np.testing.assert_allclose(model.coef_.T, np.linalg.lstsq(X, Y)[0], atol=1e-3)
+
+
 def test_non_convergence_warns_and_is_recorded():
     with pytest.warns(tmtl.ConvergenceWarning):
         model = TMTLRegressor(target="d0", tol=1e-9, max_iter=1).fit(*stack(*make_domains()))

@@ -9,6 +9,7 @@ from references import make_domains, sqrt_weights, stack
 
 import tmtl
 from tmtl.estimators import FitOptions
+from tmtl.solver._path import Path
 from tmtl.study import StudyData, StudyOptions, run_study, too_small_domains
 from tmtl.study._jobs import run_job
 
@@ -71,6 +72,27 @@ def test_shared_taskwise_paths_give_each_targets_own_result(data):
 def test_early_stopping_shortens_paths_and_can_be_switched_off(data):
     short, full = (run(data, methods="target_only", fit=FitOptions(early_stopping=e)) for e in (True, False))
     assert len(short.paths) < len(full.paths) == 3 * 2 * 16
+    pd.testing.assert_series_equal(short.scores["penalty"], full.scores["penalty"])
+
+
+def test_a_costly_step_that_overshoots_is_abandoned_without_changing_the_choice(monkeypatch):
+    rng = np.random.default_rng(0)
+    labels = np.repeat(list("abcd"), 80)
+    X = rng.normal(size=(320, 30))
+    coefs = rng.normal(size=(30, 8)) + 0.5 * rng.normal(size=(4, 30, 8))
+    Y = np.einsum("ij,ijk->ik", X, coefs.repeat(80, axis=0)) + 4 * rng.normal(size=(320, 8))
+    previews, preview = [], Path.preview
+    monkeypatch.setattr(Path, "preview", lambda *args: previews.append(args) or preview(*args))
+    short, full = (
+        run(
+            StudyData(X, Y, labels),
+            methods="fused",
+            fit=FitOptions(weights=dict.fromkeys("abcd", 0.4), early_stopping=e),
+        )
+        for e in (True, False)
+    )
+    assert previews
+    assert short.scores["converged"].all()
     pd.testing.assert_series_equal(short.scores["penalty"], full.scores["penalty"])
 
 

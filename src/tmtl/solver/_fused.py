@@ -9,13 +9,10 @@ from numpy.typing import ArrayLike
 
 from ._arrays import loss_from_arrays
 from ._loss import by_block
-from ._path import Path, penalty_scale, zeroing_penalty
+from ._path import FLOAT32_RANGE, Path, penalty_scale, zeroing_penalty
 from ._settings import ConvergenceWarning, check_solver, family_weights, positive_values
 from ._solution import Solution, Stopping
 from ._threads import single_thread
-
-# Further below the penalty that gives zero, float32 cannot resolve a correlation against its threshold.
-_FLOAT32_RANGE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -140,7 +137,7 @@ def fused_path(
         loss = loss_from_arrays(Xs, Ys, np.dtype(np.float64) if solver == "paper" else stopping.dtype)
         block_weights = _block_weights(weights, loss.sizes)
         reach = penalties.min() / max(zeroing_penalty(loss, block_weights, taskwise=taskwise).max(), 1e-300)
-        if loss.dtype == np.float32 and reach < _FLOAT32_RANGE:
+        if loss.dtype == np.float32 and reach < FLOAT32_RANGE:  # then the data must not be rounded either
             loss = loss_from_arrays(Xs, Ys, np.dtype(np.float64))
         path = Path(loss, stopping, solver=solver, taskwise=taskwise)
         live = {0: np.ones(loss.n_tasks if taskwise else 1, bool)}

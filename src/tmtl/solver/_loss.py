@@ -119,6 +119,16 @@ class Loss:
         """The loss of domains whose tasks share a design."""
         return cls([(np.arange(len(domains[0].energy)), CommonLoss(domains))], [d.design.n for d in domains])
 
+    @cached_property
+    def in_float64(self) -> "Loss":
+        """The same loss in double precision."""
+
+        def widen(domain: Moments) -> Moments:
+            return Moments(Design(domain.design.X.astype(np.float64)), domain.cross.astype(np.float64), domain.energy)
+
+        groups = [(tasks, CommonLoss([widen(domain) for domain in group.domains])) for tasks, group in self.groups]
+        return Loss(groups, self.sizes.tolist())
+
     def pooled(self) -> "Loss":
         """The same samples as one domain."""
         return Loss([(tasks, CommonLoss([group.total])) for tasks, group in self.groups], [self.sizes.sum()])

@@ -9,11 +9,13 @@ from ._admm import solve_working_set
 from ._coordinate import solve_taskwise
 from ._loss import Loss
 from ._paper import solve_paper
-from ._solution import Point, Solution, Stopping
+from ._solution import Point, Solution, Stopping, row_norms
 
 _ROW_WISE_SOLVERS = {"working_set": solve_working_set, "paper": solve_paper}
 _FEW_TARGETS = 4
 _PREVIEW_ITERATIONS = 6
+# Further below the penalty that gives zero, float32 cannot resolve a correlation against its threshold.
+FLOAT32_RANGE = 1e-4
 
 
 class Path:
@@ -29,6 +31,8 @@ class Path:
         self._loss, self._stopping, self._solver, self._taskwise = loss, stopping, solver, taskwise
         self._shared = Solution(start or Point.zero(loss), np.inf, 0, False)
         self._own: dict[int, Solution] = {}
+        shared = loss.cross[: loss.p]
+        self._float32_floor = FLOAT32_RANGE * (np.abs(shared).max(axis=0) if taskwise else row_norms(shared).max())
 
     @property
     def is_costly(self) -> bool:
@@ -79,6 +83,14 @@ class Path:
                 yield target, shared
 
     def _solve(self, previous: Solution, thresholds: np.ndarray, units: np.ndarray) -> Solution:
+        if self._loss.dtype == np.float64 or not (units & (thresholds.min(axis=0) < self._float32_floor)).any():
+            return self._run_solver(previous, thresholds, units)
+        solution = self._run_solver(
+            replace(previous, point=previous.point.under(self._loss.in_float64)), thresholds, units
+        )
+        return replace(solution, point=solution.point.under(self._loss))
+
+    def _run_solver(self, previous: Solution, thresholds: np.ndarray, units: np.ndarray) -> Solution:
         if self._taskwise:
             thresholds = np.broadcast_to(thresholds, (len(thresholds), self._loss.n_tasks))
             return solve_taskwise(previous, thresholds, self._stopping, units)

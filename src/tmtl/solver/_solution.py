@@ -73,6 +73,10 @@ class Point:
         values[rows.searchsorted(self.rows)] = self.values
         return values
 
+    def under(self, loss: Loss) -> "Point":
+        """The same coefficients for another loss, in its precision."""
+        return Point(loss, self.rows, self.values.astype(loss.dtype))
+
     def without(self, blocks: np.ndarray) -> "Point":
         """The same point with the blocks of a boolean mask set to zero."""
         kept = ~blocks[self.rows // self.loss.p]
