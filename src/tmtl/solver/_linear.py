@@ -22,6 +22,7 @@ class Whitener:
         """Factorise ``matrix + diag(ridge)``, overwriting `matrix`."""
         matrix.reshape(-1)[:: len(matrix) + 1] += ridge
         potrf, self._trsm = get_lapack_funcs("potrf", (matrix,)), get_blas_funcs("trsm", (matrix,))
+        self._factor: np.ndarray
         self._factor, info = potrf(matrix.T, lower=True, overwrite_a=True, clean=False) if matrix.size else (matrix, 0)
         if info:
             raise np.linalg.LinAlgError("rounding made a ridge system indefinite")

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from ._generate import N_TARGET, Setting, draw_coefficients, draw_data, settings
 
 _PAPER_METHODS = ("fused", "debiased", "target_only", "pooled", "taskwise_fused", "taskwise_debiased")
 _N_FOLDS = 3
+# Below this, one response's fit is least squares in all but name, and far slower than all the rest together.
+_SMALLEST_TASKWISE_PENALTY = 1e-3
 
 
 def run(
@@ -107,6 +109,10 @@ def _replicate(job: tuple[Setting, int], methods: Sequence[str], n_draws: int, s
         problem = _problem(X, Y, list(map(len, Xs)), options)
         # In these studies the paper tunes the pooled fit on all samples, not on the target's.
         problems = {"pooled": _problem(X, Y, [len(X)], options)}
+        if options.weights == CARTESIAN:
+            grid = [lam for lam in options.lambdas if lam >= _SMALLEST_TASKWISE_PENALTY]
+            taskwise = _problem(X, Y, list(map(len, Xs)), replace(options, lambdas=grid))
+            problems |= dict.fromkeys(["taskwise_fused", "taskwise_debiased"], taskwise)
         fits = {method: problems.get(method, problem).fit(METHODS[method])[0] for method in methods}
         errors = {method: fit.coef - coefs[0] for method, fit in fits.items()}
         return [
