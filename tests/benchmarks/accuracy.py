@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -98,7 +99,8 @@ def coverage(args):
     for batch in BATCHES:
         mdata = workloads.prepared_liu(batch)
         new = np.random.default_rng(0).random(mdata.n_obs) < 0.25
-        reference, query = mdata[~new].copy(), mdata[new].copy()
+        with warnings.catch_warnings(action="ignore"):  # mudata 0.3 announces its next release
+            reference, query = mdata[~new].copy(), mdata[new].copy()
         ts.tl.tmtl(reference, n_splits=5, methods="adaptive", n_jobs=args.n_jobs, progress=False)
         predicted = ts.tl.predict(query, reference, "cell_type", interval=0.9)
         observed = query["prot"][predicted.obs_names, predicted.var_names].to_df().to_numpy()

@@ -206,7 +206,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", default=list(sections), help=f"any of {', '.join(sections)}")
     parser.add_argument("--adelie-python", help="a Python that has adelie and threadpoolctl")
-    parser.add_argument("--cut-off", type=float, default=120, help="end a peer at this multiple of tmtl's time")
+    parser.add_argument("--cut-off", type=float, default=105, help="end a peer at this multiple of tmtl's time")
     parser.add_argument("--n-splits", type=int, default=2, help="splits a batch for early_stopping")
     args = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)

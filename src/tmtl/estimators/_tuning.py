@@ -17,6 +17,8 @@ from ._problem import Effort, Fit, Problem, Trial
 _PATIENCE = 6.0
 # ... or the loss is above the best by this share.
 _CLEAR_RISE = 0.001
+# The first genes to enter may hurt before the rest help, so a rise above the zero model must be larger.
+_CLEAR_RISE_FROM_ZERO = 0.02
 # The step that shows the rise is the dearest of a path. A costly one is abandoned if its preview rises by this share.
 _PREVIEW_RISE = 0.005
 # One response's loss is noisy, and drifts on long after it has levelled off. So once its solution has this many
@@ -83,7 +85,8 @@ class _Search:
         self._lowest_at = np.where(errors <= self._lowest, penalties[0], self._lowest_at)
         self._lowest = np.minimum(errors, self._lowest)
         if may_stop:
-            far = (penalties[0] * _PATIENCE <= self._lowest_at) | (errors > self._lowest * (1 + _CLEAR_RISE))
+            rise = np.where((self._lowest < 0.9999 * self._null) | self._taskwise, _CLEAR_RISE, _CLEAR_RISE_FROM_ZERO)
+            far = (penalties[0] * _PATIENCE <= self._lowest_at) | (errors > self._lowest * (1 + rise))
             self.live = self.live & ~(far & (errors > self._last)) & (self._null > 0)
             if self._taskwise:
                 many = np.count_nonzero(points[0].values, axis=0) >= _MANY_COEFFICIENTS

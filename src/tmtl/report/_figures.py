@@ -49,7 +49,7 @@ def draw_figures(results: Results, formats: Sequence[str]) -> list[Figure]:
             warnings.filterwarnings("ignore", "Glyph .* missing from")  # the tables show such names in full
             ax = draw(scores, errorbar="sd" if results.n_splits > 1 else None, ax=figure.subplots())
             if name == "adaptive_gain":
-                ax.set_title("Benefit of adaptive transfer")
+                ax.set_title("Benefit of the adaptive method")
             frame = figure.get_tightbbox().padded(0.1)  # measured once: "tight" would draw each format twice
             for suffix, file in files.items():
                 figure.savefig(file, format=suffix, dpi=_DOTS_PER_INCH, bbox_inches=frame)

@@ -17,6 +17,7 @@ NEGLIGIBLE_GAIN = 0.001
 _TEST_OVER_TRAINING = 1 / 3
 _FEW_SPLITS = 5
 _N_NAMED = 5
+_NOT_ONLY_TRANSFER = "Not all of this is borrowed: adaptive also models a cell type's own cells in another way."
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +103,8 @@ def _finding(method: str, baseline: str, gains: pd.DataFrame) -> Finding:
             "It made no clear difference in": unclear[::-1],
         }
     details += [f"{start} {_names(rows, several)}." for start, rows in groups.items() if len(rows)]
+    if method == "adaptive":
+        details.append(_NOT_ONLY_TRANSFER)
     return Finding(method, baseline, gains, headline, details)
 
 
