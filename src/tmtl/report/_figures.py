@@ -15,6 +15,7 @@ from ._results import Results
 FIGURE_NAMES = ("adaptive_gain", "transfer_gain", "correction_gain", "compare_methods")
 
 _CORRECTIONS = {"debiased": "fused", "taskwise_debiased": "taskwise_fused"}
+_CAUSES = {"transfer_gain": "borrowing", "correction_gain": "correcting on the cell type's own cells"}
 _SIZE_INCHES = (5.4, 3.7)
 _DOTS_PER_INCH = 200
 _MAX_LABELLED_POINTS = 14
@@ -62,10 +63,10 @@ def _plots(results: Results) -> Iterator[tuple[str, str, float, Callable[..., An
     n_targets = len(results.summary) // len(results.methods)
     comparisons = _comparisons(results)
     for name, (method, baseline) in comparisons.items():
-        is_correction = name == "correction_gain"
-        plot = pl.correction_gain if is_correction else pl.transfer_gain
-        meaning = "correcting on the cell type's own cells" if is_correction else "borrowing"
-        caption = f"The gain of {method} over {baseline}. Above the dashed line, {meaning} helped."
+        plot = pl.correction_gain if name == "correction_gain" else pl.transfer_gain
+        # Not all of adaptive's gain is borrowed.
+        meaning = "it predicted better" if method == "adaptive" else f"{_CAUSES[name]} helped"
+        caption = f"The gain of {method} over {baseline}. Above the dashed line, {meaning}."
         draw = partial(plot, method=method, baseline=baseline, labels=n_targets <= _MAX_LABELLED_POINTS)
         yield name, caption, _SIZE_INCHES[1], draw
     if not comparisons and n_targets <= _MAX_ROWS:
