@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from threadpoolctl import threadpool_limits
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -19,11 +19,28 @@ from references import certificate, sqrt_weights
 GAP = 1e-4
 
 
+def compressed(X, Y):
+    """The same least-squares problem in p + 1 rows: a Cholesky factor, and one row for what no coefficients reach."""
+    if len(X) <= X.shape[1] + 1:
+        return X, Y
+    gram = X.T @ X
+    root = linalg.cholesky(gram + 1e-10 * gram.diagonal().mean() * np.eye(len(gram)))
+    reachable = linalg.solve_triangular(root, X.T @ Y, trans="T")
+    rest = np.sqrt(np.maximum((Y**2).sum(axis=0) - (reachable**2).sum(axis=0), 0))
+    return np.vstack([root, np.zeros(len(root))]), np.vstack([reachable, rest])
+
+
 class Stacked:
     """The fused problem as one multitask lasso: a sparse design with each contrast's columns scaled by its weight."""
 
-    def __init__(self, Xs, Ys):
+    def __init__(self, Xs, Ys, compress=False):
         self.Xs, self.Ys, self.weights = Xs, Ys, sqrt_weights(Ys)
+        start = time.perf_counter()
+        if compress:
+            Xs, Ys = zip(*map(compressed, Xs, Ys), strict=True)
+            scale = np.sqrt(sum(map(len, Ys)) / sum(map(len, self.Ys)))  # the peers divide the loss by the rows
+            Xs, Ys = ([scale * array for array in arrays] for arrays in (Xs, Ys))
+        self.seconds = time.perf_counter() - start
         self.Y, self.K = np.asfortranarray(np.vstack(Ys)), Ys[0].shape[1]
         if len(Xs) == 1:
             self.X = np.asfortranarray(Xs[0])
@@ -87,7 +104,7 @@ def run_paper(problem, lams, timed):
     return all(certificate(problem.Xs, problem.Ys, f.coefs, f.lam, problem.weights)[1] <= GAP for f in fits)
 
 
-def main(peer, path, limit):
+def main(peer, path, limit, form):
     """Print the seconds spent in the peer. A timer ends the process when they reach `limit`."""
     import signal
 
@@ -109,9 +126,10 @@ def main(peer, path, limit):
     small = Stacked([X[:30, :20] for X in Xs], [Y[:30, :3] for Y in Ys])
     run(small, [0.02, 0.01], lambda call, restart=False: call())  # compiles and loads the peer
     with threadpool_limits(1):
-        solved = run(Stacked(Xs, Ys), saved["lams"], timed)
-    print(spent if solved else "nan")
+        problem = Stacked(Xs, Ys, compress=form == "compressed")
+        solved = run(problem, saved["lams"], timed)
+    print(problem.seconds + spent if solved else "nan")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], sys.argv[2], float(sys.argv[3]))
+    main(sys.argv[1], sys.argv[2], float(sys.argv[3]), sys.argv[4])

@@ -12,6 +12,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
+from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -66,14 +67,17 @@ def peers(args):
             with tempfile.TemporaryDirectory() as folder:
                 file, sizes = Path(folder) / "problem.npz", list(map(len, problem[0]))
                 np.savez(file, X=np.vstack(Xs), Y=np.vstack(Ys), sizes=sizes, lams=workloads.PATH_PENALTIES)
-                for peer, python in {**pythons, **({"paper": sys.executable} if kind == "fused" else {})}.items():
-                    print(f"  {peer}: {peer_result(python, peer, file, ours, args.cut_off)}")
+                forms = ("plain", "compressed") if max(sizes) > Xs[0].shape[1] + 1 else ("plain",)
+                for form, (peer, python) in product(forms, pythons.items()):
+                    print(f"  {peer}, {form}: {peer_result(python, peer, form, file, ours, args.cut_off)}")
+                if kind == "fused":
+                    print(f"  paper: {peer_result(sys.executable, 'paper', 'plain', file, ours, args.cut_off)}")
 
 
-def peer_result(python, peer, file, ours, cut_off):
+def peer_result(python, peer, form, file, ours, cut_off):
     if python is None:
         return "not run: pass --adelie-python"
-    command = [python, HERE / "peers.py", peer, file, str(cut_off * ours)]
+    command = [python, HERE / "peers.py", peer, file, str(cut_off * ours), form]
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode == -signal.SIGALRM:
         return f"over {cut_off * ours:.1f} s, over {cut_off:g}x"
