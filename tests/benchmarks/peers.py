@@ -73,6 +73,7 @@ def run_sklearn(problem, lams, timed):
 
     # Its tolerance is the same gap over twice the objective at zero. Random order is much faster on correlated genes.
     model = MultiTaskLasso(fit_intercept=False, warm_start=True, max_iter=10**6, selection="random", random_state=0)
+    problem.X, problem.Y = problem.X.astype(np.float32), problem.Y.astype(np.float32)  # faster, and reaches the gap
     return warm_started(model, [GAP / 2, GAP / 4], problem, lams, timed)
 
 

@@ -29,6 +29,7 @@ from tmtl.study._jobs import run_job, split_job
 
 HERE = Path(__file__).parent
 WORKLOADS = ("B1", "B3", "site1")
+PEERS = ("sklearn", "skglm", "adelie", "paper")
 MULTITASK = ("fused", "debiased", "target_only", "pooled")
 load = cache(workloads.load)
 
@@ -58,7 +59,6 @@ def split_seconds(data, methods=MULTITASK, n_splits=3):
 
 def peers(args):
     """A five-penalty path, against the other solvers."""
-    pythons = {"sklearn": sys.executable, "skglm": sys.executable, "adelie": args.adelie_python}
     for name in WORKLOADS:
         Xs, Ys = workloads.training_halves(*load(name))
         for kind, problem in {"fused": (Xs, Ys), "pooled": ([np.vstack(Xs)], [np.vstack(Ys)])}.items():
@@ -68,10 +68,10 @@ def peers(args):
                 file, sizes = Path(folder) / "problem.npz", list(map(len, problem[0]))
                 np.savez(file, X=np.vstack(Xs), Y=np.vstack(Ys), sizes=sizes, lams=workloads.PATH_PENALTIES)
                 forms = ("plain", "compressed") if max(sizes) > Xs[0].shape[1] + 1 else ("plain",)
-                for form, (peer, python) in product(forms, pythons.items()):
-                    print(f"  {peer}, {form}: {peer_result(python, peer, form, file, ours, args.cut_off)}")
-                if kind == "fused":
-                    print(f"  paper: {peer_result(sys.executable, 'paper', 'plain', file, ours, args.cut_off)}")
+                for form, peer in product(forms, args.peers):
+                    if peer != "paper" or (kind, form) == ("fused", "plain"):
+                        python = args.adelie_python if peer == "adelie" else sys.executable
+                        print(f"  {peer}, {form}: {peer_result(python, peer, form, file, ours, args.cut_off)}")
 
 
 def peer_result(python, peer, form, file, ours, cut_off):
@@ -209,6 +209,7 @@ def main():
     sections = {f.__name__: f for f in (peers, splits, blas, parallel, scaling, early_stopping, start_up)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", default=list(sections), help=f"any of {', '.join(sections)}")
+    parser.add_argument("--peers", nargs="+", default=PEERS, choices=PEERS, help="the solvers to compare with")
     parser.add_argument("--adelie-python", help="a Python that has adelie and threadpoolctl")
     parser.add_argument("--cut-off", type=float, default=105, help="end a peer at this multiple of tmtl's time")
     parser.add_argument("--n-splits", type=int, default=2, help="splits a batch for early_stopping")
