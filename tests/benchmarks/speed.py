@@ -11,7 +11,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
@@ -51,10 +51,8 @@ def path_seconds(Xs, Ys):
     return seconds(lambda: tmtl.fused_path(Xs, Ys, workloads.PATH_PENALTIES, GAP), 5)
 
 
-def split_seconds(data, methods=MULTITASK, n_splits=3):
-    """The mean over the first splits."""
-    options = StudyOptions(methods)
-    return np.mean([seconds(lambda s=s: run_job(split_job(s), data, options)) for s in range(n_splits)])
+def split_seconds(data, methods=MULTITASK):
+    return seconds(partial(run_job, split_job(0), data, StudyOptions(methods)))
 
 
 def peers(args):
@@ -89,16 +87,23 @@ def peer_result(python, peer, form, file, ours, cut_off):
 
 def splits(args):
     """One whole split, and what the other methods add."""
-    base = {}
+    method_sets = (MULTITASK, (*MULTITASK, "ridge"), DEFAULT_METHODS, "all")
+    calls = {}
     for name in WORKLOADS:
-        data = StudyData(*load(name))
-        path = path_seconds(*workloads.training_halves(*load(name)))
-        base[name] = split_seconds(data)
-        with_ridge, default, every = (split_seconds(data, m) for m in ((*MULTITASK, "ridge"), DEFAULT_METHODS, "all"))
+        data, halves = StudyData(*load(name)), workloads.training_halves(*load(name))
+        calls[name] = [
+            [partial(tmtl.fused_path, *halves, workloads.PATH_PENALTIES, GAP)]
+            + [partial(run_job, split_job(split), data, StudyOptions(methods)) for methods in method_sets]
+            for split in range(5)
+        ]
+    # Taken in turns and averaged alike, so that a slow spell of the machine hits both sides of a ratio.
+    times = np.mean([[list(map(seconds, row)) for row in rows] for rows in zip(*calls.values(), strict=True)], axis=0)
+    base = dict(zip(WORKLOADS, times[:, 1], strict=True))
+    for name, (path, four, with_ridge, default, every) in zip(WORKLOADS, times, strict=True):
         print(
-            f"{name}: four multitask methods {base[name]:.2f} s, {base[name] / path:.1f}x a path of {path:.3f} s; "
+            f"{name}: four multitask methods {four:.2f} s, {four / path:.1f}x a path of {path:.3f} s; "
             f"default methods {default:.2f} s (adaptive adds {default / with_ridge - 1:.0%}); "
-            f"all methods {every:.2f} s, {every / base[name]:.1f}x"
+            f"all methods {every:.2f} s, {every / four:.1f}x"
         )
     print(f"B1 over B3: {base['B1'] / base['B3']:.2f}x")
 
@@ -112,7 +117,7 @@ def blas(args):
         data = StudyData(*load(name))
         with counted_flops() as count:
             run_job(split_job(0), data, StudyOptions(MULTITASK))
-        rate = count[0] / split_seconds(data, n_splits=1)
+        rate = count[0] / split_seconds(data)
         print(
             f"{name}: {rate / 1e9:.0f} GFLOP/s, {rate / peak:.0%} of that rate; in BLAS or LAPACK: {blas_share(data)}"
         )
@@ -148,7 +153,7 @@ def parallel(args):
 
 def _measure(shape, methods):
     run_job(split_job(0), StudyData(*workloads.site_one((50, 50), 100, 5)), StudyOptions("all"))  # loads the kernels
-    spent = split_seconds(StudyData(*workloads.site_one(**shape)), methods, n_splits=1)
+    spent = split_seconds(StudyData(*workloads.site_one(**shape)), methods)
     status = Path("/proc/self/status")  # on Linux, getrusage also counts the parent's peak
     if status.exists():
         return spent, int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**20
