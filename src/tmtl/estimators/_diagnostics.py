@@ -44,8 +44,8 @@ def heterogeneity(coefs: FusedFit | ArrayLike, sizes: ArrayLike | None = None) -
     --------
     >>> import numpy as np, tmtl
     >>> shift = np.array([[3.0, 4.0]])
-    >>> tmtl.heterogeneity([0 * shift, shift, -shift], sizes=[20, 40, 40])
-    Heterogeneity(contrast_norms=array([5., 5.]), weighted_sum=4.0, aligned_bias=0.0)
+    >>> tmtl.heterogeneity([0 * shift, shift, -shift], sizes=[40, 20, 20])
+    Heterogeneity(contrast_norms=array([5., 5.]), weighted_sum=2.5, aligned_bias=0.0)
     """
     if isinstance(coefs, FusedFit):
         return heterogeneity(coefs.coefs, coefs.sizes if sizes is None else sizes)
