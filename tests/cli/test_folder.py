@@ -117,11 +117,18 @@ def test_a_folder_that_cannot_be_made(counts, capfd):
         assert counts.name in error_line(capfd)
 
 
-@pytest.mark.skipif(os.geteuid() == 0, reason="root can write anywhere")
-def test_a_read_only_folder(counts, out, capfd):
+def test_a_read_only_folder(counts, out):
     out.mkdir(mode=0o555)
-    assert tmtl("run", counts, "--out", out, *QUICK) == 1
-    assert "Permission denied" in error_line(capfd)
+    # Root can write anywhere, so its child gives up that right.
+    restrict = ["setpriv", "--bounding-set=-dac_override", "--inh-caps=-dac_override"] if os.geteuid() == 0 else []
+    if restrict and not (shutil.which("setpriv") and subprocess.run([*restrict, "true"]).returncode == 0):
+        pytest.skip("as root, this needs a working setpriv")
+    command = [*restrict, sys.executable, "-m", "tmtl", "run", counts, "--out", out, *QUICK]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 1
+    [line] = result.stderr.splitlines()
+    assert "Permission denied" in line
+    assert str(out) in line
 
 
 def test_running_out_of_memory(counts, out, monkeypatch, capfd):

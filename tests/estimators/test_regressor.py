@@ -17,7 +17,8 @@ FOLDS = KFold(3, shuffle=True, random_state=0)
 
 
 @parametrize_with_checks([TMTLRegressor(), TMTLRegressor("adaptive")])
-def test_scikit_learn_conventions(estimator, check):
+def test_scikit_learn_conventions(estimator, check, monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or scikit-learn skips its array-API check
     check(estimator)
 
 
