@@ -117,16 +117,15 @@ def test_a_folder_that_cannot_be_made(counts, capfd):
         assert counts.name in error_line(capfd)
 
 
-def test_a_read_only_folder(counts, out):
+def test_a_read_only_folder(counts, out, capfd):
     out.mkdir(mode=0o555)
     # Root can write anywhere, so its child gives up that right.
     restrict = ["setpriv", "--bounding-set=-dac_override", "--inh-caps=-dac_override"] if os.geteuid() == 0 else []
     if restrict and not (shutil.which("setpriv") and subprocess.run([*restrict, "true"]).returncode == 0):
         pytest.skip("as root, this needs a working setpriv")
     command = [*restrict, sys.executable, "-m", "tmtl", "run", counts, "--out", out, *QUICK]
-    result = subprocess.run(command, capture_output=True, text=True)
-    assert result.returncode == 1
-    [line] = result.stderr.splitlines()
+    assert subprocess.run(command).returncode == 1
+    line = error_line(capfd)
     assert "Permission denied" in line
     assert str(out) in line
 
@@ -138,15 +137,13 @@ def test_running_out_of_memory(counts, out, monkeypatch, capfd):
 
 
 @pytest.mark.parametrize(("limit", "file"), [(4_000, ".npz"), (100_000, "B1.h5mu")])
-def test_a_disk_that_fills_up(limit, file, counts, finished):
+def test_a_disk_that_fills_up(limit, file, counts, finished, capfd):
     """A limit on the size of files stands in for the disk. Only a whole interpreter shows a crash at exit."""
     before = snapshot(finished)
     entry = f"import resource as r, tmtl.cli; r.setrlimit(r.RLIMIT_FSIZE, ({limit},) * 2); exit(tmtl.cli.main())"
     command = ["run", counts, "--out", finished, *QUICK, "--batch", "B1", "--overwrite"]
-    result = subprocess.run([sys.executable, "-B", "-c", entry, *command], capture_output=True, text=True)
-    assert result.returncode == 1
-    [line] = result.stderr.splitlines()
-    assert f"{file}. Free some space" in line
+    assert subprocess.run([sys.executable, "-B", "-c", entry, *command]).returncode == 1
+    assert f"{file}. Free some space" in error_line(capfd)
     assert before.items() <= snapshot(finished).items()
     assert not list(finished.rglob("*.partial"))
 
