@@ -51,8 +51,8 @@ def path_seconds(Xs, Ys):
     return seconds(lambda: tmtl.fused_path(Xs, Ys, workloads.PATH_PENALTIES, GAP), 5)
 
 
-def split_seconds(data, methods=MULTITASK):
-    return seconds(partial(run_job, split_job(0), data, StudyOptions(methods)))
+def split_seconds(data, methods=MULTITASK, split=0):
+    return seconds(partial(run_job, split_job(split), data, StudyOptions(methods)))
 
 
 def peers(args):
@@ -88,18 +88,14 @@ def peer_result(python, peer, form, file, ours, cut_off):
 def splits(args):
     """One whole split, and what the other methods add."""
     method_sets = (MULTITASK, (*MULTITASK, "ridge"), DEFAULT_METHODS, "all")
-    calls = {}
-    for name in WORKLOADS:
-        data, halves = StudyData(*load(name)), workloads.training_halves(*load(name))
-        calls[name] = [
-            [partial(tmtl.fused_path, *halves, workloads.PATH_PENALTIES, GAP)]
-            + [partial(run_job, split_job(split), data, StudyOptions(methods)) for methods in method_sets]
-            for split in range(5)
-        ]
-    # Taken in turns and averaged alike, so that a slow spell of the machine hits both sides of a ratio.
-    times = np.mean([[list(map(seconds, row)) for row in rows] for rows in zip(*calls.values(), strict=True)], axis=0)
-    base = dict(zip(WORKLOADS, times[:, 1], strict=True))
-    for name, (path, four, with_ridge, default, every) in zip(WORKLOADS, times, strict=True):
+    rounds, base = {name: [] for name in WORKLOADS}, {}
+    # Taken in turns, so that a slow spell of the machine hits both sides of a ratio.
+    for split, name in product(range(5), WORKLOADS):
+        data, path = StudyData(*load(name)), path_seconds(*workloads.training_halves(*load(name)))
+        rounds[name].append([path, *(split_seconds(data, methods, split) for methods in method_sets)])
+    for name, times in rounds.items():
+        path, four, with_ridge, default, every = np.mean(times, axis=0)
+        base[name] = four
         print(
             f"{name}: four multitask methods {four:.2f} s, {four / path:.1f}x a path of {path:.3f} s; "
             f"default methods {default:.2f} s (adaptive adds {default / with_ridge - 1:.0%}); "
