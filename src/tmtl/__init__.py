@@ -6,9 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .estimators._diagnostics import Heterogeneity, heterogeneity, theory_penalties
     from .estimators._regressor import TMTLRegressor
-    from .solver._fused import FusedFit, fit_fused, fused_path
-    from .solver._projection import project
-    from .solver._settings import ConvergenceWarning
+    from .solver import ConvergenceWarning, FusedFit, fit_fused, fused_path, project
 
 __version__ = "0.1.0"
 
@@ -26,14 +24,14 @@ __all__ = [
 
 # Loaded on first use, so that `import tmtl.sc` and `tmtl --help` do not wait for scikit-learn.
 _HOMES = {
-    "ConvergenceWarning": ".solver._settings",
-    "FusedFit": ".solver._fused",
+    "ConvergenceWarning": ".solver",
+    "FusedFit": ".solver",
     "Heterogeneity": ".estimators._diagnostics",
     "TMTLRegressor": ".estimators._regressor",
-    "fit_fused": ".solver._fused",
-    "fused_path": ".solver._fused",
+    "fit_fused": ".solver",
+    "fused_path": ".solver",
     "heterogeneity": ".estimators._diagnostics",
-    "project": ".solver._projection",
+    "project": ".solver",
     "theory_penalties": ".estimators._diagnostics",
 }
 

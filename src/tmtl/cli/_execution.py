@@ -7,7 +7,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-from ..study._parallel import n_workers
+from ..study import n_workers
 
 
 @dataclass(frozen=True)

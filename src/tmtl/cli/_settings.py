@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Self
 
+from .._checks import check_count
 from ..estimators import FitOptions
 from ..sc._resolve import DEFAULT_DOMAIN_KEY
 from ..sc.pp._options import PrepareOptions
 from ..sc.tl._fit import DEFAULT_MIN_CELLS, Selection
-from ..solver._settings import check_count
 from ..study import StudyOptions
 
 #: Flags and TOML have no None, so this word asks for the default grid where a manifest or a file has set another.

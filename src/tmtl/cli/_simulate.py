@@ -42,7 +42,7 @@ def _handle(args: Namespace) -> int:
     from matplotlib.figure import Figure
 
     from ..study import simulation
-    from ..study.simulation._compare import METRICS
+    from ..study.simulation import METRICS
     from ._files import csv_bytes, write_atomically
 
     args.out.mkdir(parents=True, exist_ok=True)
@@ -64,7 +64,7 @@ def _handle(args: Namespace) -> int:
 
 
 def _beside_published(rows: "pd.DataFrame") -> str:
-    from ..study.simulation._compare import setting_names
+    from ..study.simulation import setting_names
 
     cells = rows["mean"].map("{:.2f}".format) + rows["published_mean"].map(" ({:.2f})".format).replace(" (nan)", "")
     table = cells.groupby([setting_names(rows), rows["method"]], sort=False).first().unstack(sort=False)

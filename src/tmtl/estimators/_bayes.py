@@ -5,11 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import eigh
 
-from ..solver._design import Design
-from ..solver._linear import Whitener
-from ..solver._loss import Loss, Moments
-from ..solver._path import Path, penalty_scale
-from ..solver._solution import Stopping
+from ..solver import Design, Loss, Moments, Path, Stopping, Whitener, penalty_scale
 
 # Ridge penalties to average over, as multiples of the kernel's mean diagonal.
 _PENALTIES = np.logspace(-2, 3, 21)

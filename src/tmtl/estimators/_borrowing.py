@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import nnls
 
-from ..solver._linear import Whitener
+from ..solver import Whitener
 from ._bayes import Compressed, Prior
 
 _MAX_SOURCES = 12  # the most promising ones, so that the cost grows linearly with the number of domains

@@ -6,9 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..solver._arrays import observed_patterns
-from ..solver._design import Design
-from ..solver._loss import CommonLoss, Loss, Moments
+from ..solver import CommonLoss, Design, Loss, Moments, observed_patterns
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..solver._projection import ConfidenceSets, check_radii
+from ..solver import ConfidenceSets, check_radii
 from ._cells import Cells, loss_of
 from ._methods.baselines import target_only
 from ._problem import Fit, Problem

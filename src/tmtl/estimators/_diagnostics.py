@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..solver._fused import FusedFit
-from ..solver._settings import check_count, family_weights, positive_values
-from ..solver._solution import row_norms
+from .._checks import check_count, positive_values
+from ..solver import FusedFit, family_weights, row_norms
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._limits import MAX_CARTESIAN_GRID
-from ..solver._loss import Loss
-from ..solver._path import zeroing_penalty
-from ..solver._settings import family_weights
+from ..solver import Loss, family_weights, zeroing_penalty
 from ._options import CARTESIAN, FitOptions
 from ._problem import Problem
 

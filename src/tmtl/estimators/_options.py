@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import check_choice, positive_values
 from .._limits import MAX_PENALTIES
-from ..solver._settings import WEIGHT_FAMILIES, check_choice, check_solver, positive_values
-from ..solver._solution import Stopping
+from ..solver import WEIGHT_FAMILIES, Stopping, check_solver
 
 PAPER_GRID = tuple(np.logspace(0, -6, 15).tolist())
 CARTESIAN = "cartesian"

@@ -6,8 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..solver._loss import Loss
-from ..solver._solution import Solution
+from ..solver import Loss, Solution
 from ._cells import Cells, loss_of
 from ._options import FitOptions
 

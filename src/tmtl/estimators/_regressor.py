@@ -12,9 +12,8 @@ from sklearn.model_selection import KFold, check_cv
 from sklearn.utils import Tags, check_consistent_length
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ..solver._arrays import dense_array
-from ..solver._settings import ConvergenceWarning, check_choice, check_count
-from ..solver._threads import single_thread
+from .._checks import check_choice, check_count
+from ..solver import ConvergenceWarning, dense_array, single_thread
 from ._certify import certify, check_projection
 from ._folds import cells_by_label, cross_validation_problem, intercept_of
 from ._methods import METHOD_NAMES, METHODS

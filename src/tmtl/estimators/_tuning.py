@@ -5,9 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..solver._loss import Loss
-from ..solver._path import Path
-from ..solver._solution import Point, Solution
+from ..solver import Loss, Path, Point, Solution
 from ._cells import Cells, loss_of
 from ._grids import Grid, make_grids
 from ._options import CARTESIAN

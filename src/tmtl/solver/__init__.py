@@ -6,3 +6,42 @@ are stacked in *blocks* of ``p`` rows: block 0 is shared by all domains, and blo
 
 Inside this package the loss is ``0.5 * ||Y - X B||^2``, and a *threshold* is a penalty on that scale.
 """
+
+from ._arrays import dense_array, observed_patterns
+from ._design import Design
+from ._fused import FusedFit, fit_fused, fused_path
+from ._linear import Whitener
+from ._loss import CommonLoss, Loss, Moments
+from ._path import Path, penalty_scale, zeroing_penalty
+from ._projection import ConfidenceSets, check_radii, project
+from ._settings import WEIGHT_FAMILIES, ConvergenceWarning, check_solver, family_weights
+from ._solution import Point, Solution, Stopping, row_norms
+from ._threads import single_thread
+
+__all__ = [
+    "WEIGHT_FAMILIES",
+    "CommonLoss",
+    "ConfidenceSets",
+    "ConvergenceWarning",
+    "Design",
+    "FusedFit",
+    "Loss",
+    "Moments",
+    "Path",
+    "Point",
+    "Solution",
+    "Stopping",
+    "Whitener",
+    "check_radii",
+    "check_solver",
+    "dense_array",
+    "family_weights",
+    "fit_fused",
+    "fused_path",
+    "observed_patterns",
+    "penalty_scale",
+    "project",
+    "row_norms",
+    "single_thread",
+    "zeroing_penalty",
+]

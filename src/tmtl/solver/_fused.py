@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._checks import positive_values
 from ._arrays import loss_from_arrays
 from ._loss import by_block
 from ._path import FLOAT32_RANGE, Path, penalty_scale, zeroing_penalty
-from ._settings import ConvergenceWarning, check_solver, family_weights, positive_values
+from ._settings import ConvergenceWarning, check_solver, family_weights
 from ._solution import Solution, Stopping
 from ._threads import single_thread
 

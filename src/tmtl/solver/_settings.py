@@ -1,9 +1,11 @@
-"""Checks of the settings that every entry point shares. Cheap to import."""
+"""The solver's settings."""
 
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
+
+from .._checks import check_choice, check_count
 
 SOLVERS = ("working_set", "paper")
 WEIGHT_FAMILIES = ("sqrt", "linear")
@@ -18,29 +20,6 @@ def family_weights(family: str, sizes: np.ndarray) -> np.ndarray:
     check_choice("weights", family, WEIGHT_FAMILIES)
     shares = sizes / sizes.sum()
     return 8 * (np.sqrt(shares) if family == "sqrt" else shares)
-
-
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    """Refuse a value that is not one of `choices`."""
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name}={value!r} is unknown. Choose from {', '.join(map(repr, choices))}.")
-
-
-def check_count(name: str, value: Any, minimum: int = 1) -> None:
-    """Refuse a value that is not a whole number of at least `minimum`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
-        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
-
-
-def positive_values(name: str, values: Any) -> np.ndarray:
-    """Read one or more finite, positive numbers."""
-    try:
-        array = np.atleast_1d(np.asarray(values, dtype=np.float64))
-    except (TypeError, ValueError):
-        array = np.empty(0)
-    if array.ndim != 1 or not array.size or not (np.isfinite(array) & (array > 0)).all():
-        raise ValueError(f"{name} must be one or more finite numbers above zero, not {values!r}.")
-    return array
 
 
 def check_solver(solver: Any, tol: Any, max_iter: Any) -> None:

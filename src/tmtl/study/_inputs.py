@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import check_count
 from .._limits import MAX_DOMAINS, MAX_GENES
-from ..estimators._folds import cells_by_label
-from ..estimators._methods import resolve_methods
-from ..estimators._options import FitOptions
-from ..solver._arrays import dense_array
-from ..solver._settings import check_count
+from ..estimators import FitOptions, cells_by_label, resolve_methods
+from ..solver import dense_array
 
 _MAX_SPLITS = np.iinfo(np.uint16).max  # selections are counted in this type
 

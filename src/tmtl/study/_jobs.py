@@ -4,11 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..estimators._cells import Cells, Centre
-from ..estimators._folds import cross_validation_problem, holdout_problem, intercept_of
-from ..estimators._methods import METHODS
-from ..estimators._problem import Fit, Problem
-from ..solver._threads import single_thread
+from ..estimators import METHODS, Cells, Centre, Fit, Problem, cross_validation_problem, holdout_problem, intercept_of
+from ..solver import single_thread
 from ._inputs import StudyData, StudyOptions
 from ._result import N_TOP_GENES
 from ._splits import final_folds, split_roles

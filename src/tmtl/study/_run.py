@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._limits import require_memory
-from ..solver._arrays import observed_patterns
-from ..solver._settings import ConvergenceWarning
+from ..solver import ConvergenceWarning, observed_patterns
 from ._collect import collect
 from ._inputs import StudyData, StudyOptions
 from ._jobs import FINAL, Record, run_job, split_job

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..estimators._folds import cells_by_label
+from ..estimators import cells_by_label
 from ._inputs import StudyData
 
 ROLES = ("train", "validation", "test")

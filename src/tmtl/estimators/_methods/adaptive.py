@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...solver._arrays import observed_patterns
+from ...solver import observed_patterns
 from .._bayes import Compressed, Prior, fit_sharp_and_dense
 from .._borrowing import borrow, nonnegative_solution
 from .._cells import Cells

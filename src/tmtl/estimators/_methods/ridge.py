@@ -5,9 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import eigh
 
-from ...solver._arrays import observed_patterns
-from ...solver._design import Design
-from ...solver._linear import Whitener
+from ...solver import Design, Whitener, observed_patterns
 from .._cells import Cells
 from .._problem import Fit, Problem, Trial
 

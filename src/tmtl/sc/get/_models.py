@@ -3,7 +3,7 @@
 import pandas as pd
 from mudata import MuData
 
-from tmtl.solver._settings import check_count
+from tmtl._checks import check_count
 
 from .._store import DEFAULT_METHOD, load
 from ._arrays import long_table, mean_over_splits

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import pandas as pd
 from mudata import MuData
 
-from tmtl.solver._settings import check_choice
+from tmtl._checks import check_choice
 
 from ..get._scores import domain_columns, require_rows, scores_table
 

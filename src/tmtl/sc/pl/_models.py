@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from tmtl.solver._settings import check_choice
-from tmtl.study._result import N_TOP_GENES
+from tmtl._checks import check_choice
+from tmtl.study import N_TOP_GENES
 
 from .. import get
 from .._store import DEFAULT_METHOD, load

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from tmtl.solver._settings import check_choice
+from tmtl._checks import check_choice
 
 from .._store import DEFAULT_METHOD, load, stored_rows
 from ..get._arrays import mean_over_splits

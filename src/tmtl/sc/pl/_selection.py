@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from tmtl.solver._settings import check_count
+from tmtl._checks import check_count
 
 from .._store import position
 

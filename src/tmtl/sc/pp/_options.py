@@ -3,9 +3,9 @@
 import json
 import math
 from dataclasses import asdict, dataclass, field, fields
-from numbers import Integral, Real
 from typing import Any, Self, cast
 
+from tmtl._checks import check_number
 from tmtl._limits import MAX_GENES
 
 
@@ -59,7 +59,7 @@ class PrepareOptions:
             if "choices" in rules and value not in rules["choices"]:
                 raise ValueError(f"{option.name} must be one of {rules['choices']}, not {value!r}.")
             if "range" in rules:
-                _check_number(option.name, value, *rules["range"], whole=option.type is int)
+                check_number(option.name, value, *rules["range"], whole=option.type is int)
             if option.type in (bool, int, float):  # NumPy's scalars are not JSON
                 object.__setattr__(self, option.name, cast(type, option.type)(value))
 
@@ -71,11 +71,3 @@ class PrepareOptions:
     def from_json(cls, text: str) -> Self:
         """The inverse of `to_json`."""
         return cls(**json.loads(text))
-
-
-def _check_number(name: str, value: Any, low: float, high: float, *, whole: bool) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral if whole else Real):
-        raise TypeError(f"{name} must be a {'whole ' if whole else ''}number, not {value!r}.")
-    if not low <= float(value) <= high:
-        limit = f"at least {low}" if high == math.inf else f"between {low:g} and {high:g}"
-        raise ValueError(f"{name} must be {limit}, not {value}.")

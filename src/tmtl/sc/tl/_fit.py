@@ -12,7 +12,7 @@ import pandas as pd
 from mudata import MuData
 
 from tmtl import __version__
-from tmtl.solver._settings import check_count
+from tmtl._checks import check_count
 from tmtl.study import StudyData, StudyOptions, run_study, too_small_domains
 
 from .._prepared import prepared_data

@@ -1,6 +1,5 @@
 """Proteins for cells of which only the RNA is known."""
 
-from numbers import Real
 from typing import Literal
 
 import numpy as np
@@ -8,8 +7,8 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
+from tmtl._checks import check_choice, check_count, check_number
 from tmtl._limits import require_memory
-from tmtl.solver._settings import check_choice, check_count
 from tmtl.study import StudyResult
 
 from .._resolve import resolve_labels, rna_counts
@@ -95,7 +94,7 @@ def predict(
     (600, True)
     """
     check_choice("unseen", unseen, ("nan", "pooled"))
-    _require_between("max_missing", max_missing, 0, 1)
+    check_number("max_missing", max_missing, 0, 1)
     if chunk_size is not None:
         check_count("chunk_size", chunk_size)
     record = load(reference, key)
@@ -141,15 +140,10 @@ def predict(
     return result
 
 
-def _require_between(name: str, value: float, low: float, high: float) -> None:
-    if not isinstance(value, Real) or not low <= value <= high:
-        raise ValueError(f"`{name}` must be a number from {low:g} to {high:g}, not {value!r}.")
-
-
 def _radii(study: StudyResult, method_index: int, interval: float) -> np.ndarray:
     """(targets, proteins) half-widths, interpolated between the stored levels."""
     levels = study.interval_levels.astype(float).round(6)
-    _require_between("interval", interval, levels[0], levels[-1])
+    check_number("interval", interval, levels[0], levels[-1])
     place = float(np.interp(interval, levels, np.arange(len(levels))))
     below, above = (study.interval_radii[method_index, :, :, int(index)] for index in (np.floor(place), np.ceil(place)))
     return below + (above - below) * (place % 1)

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from mudata import MuData
 
+from tmtl._checks import check_count
 from tmtl.estimators import FitOptions
-from tmtl.solver._settings import check_count
 from tmtl.study import StudyOptions
 
 from .._mudata import no_pulling

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ...solver._settings import check_choice
+from ..._checks import check_choice
 from ._generate import Setting
 
 if TYPE_CHECKING:

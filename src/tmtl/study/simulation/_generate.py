@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...solver._settings import check_choice, check_count
+from ..._checks import check_choice, check_count
 
 N_TARGET, N_SOURCE = 100, 500
 _N_ACTIVE, _N_SHIFTED = 10, 15

@@ -8,12 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...estimators._folds import cross_validation_problem
-from ...estimators._methods import METHODS, resolve_methods
-from ...estimators._options import CARTESIAN, FitOptions
-from ...estimators._problem import Problem
-from ...solver._settings import ConvergenceWarning, check_count
-from ...solver._threads import single_thread
+from ..._checks import check_count
+from ...estimators import CARTESIAN, METHODS, FitOptions, Problem, cross_validation_problem, resolve_methods
+from ...solver import ConvergenceWarning, single_thread
 from .._parallel import run_jobs
 from ._generate import N_TARGET, Setting, draw_coefficients, draw_data, settings
 

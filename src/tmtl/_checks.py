@@ -1,0 +1,44 @@
+"""Checks of plain arguments, which every floor shares."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    """Refuse a value that is not one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name}={value!r} is unknown. Choose from {', '.join(map(repr, choices))}.")
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> None:
+    """Refuse a value that is not a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+class NotANumberError(TypeError, ValueError):
+    """Of both kinds, since callers catch either."""
+
+
+def check_number(name: str, value: Any, low: float, high: float = math.inf, *, whole: bool = False) -> None:
+    """Refuse a value that is not a number from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, Integral if whole else Real):
+        raise NotANumberError(f"{name} must be a {'whole ' if whole else ''}number, not {value!r}.")
+    if not low <= float(value) <= high:
+        limit = f"at least {low}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise ValueError(f"{name} must be {limit}, not {value}.")
+
+
+def positive_values(name: str, values: Any) -> np.ndarray:
+    """Read one or more finite, positive numbers."""
+    try:
+        array = np.atleast_1d(np.asarray(values, dtype=np.float64))
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if array.ndim != 1 or not array.size or not (np.isfinite(array) & (array > 0)).all():
+        raise ValueError(f"{name} must be one or more finite numbers above zero, not {values!r}.")
+    return array
