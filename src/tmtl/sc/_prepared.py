@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,23 @@ MAX_CORRELATION = "tmtl_max_correlation"
 LOG_COLUMNS = ["step", "unit", "removed", "kept", "detail"]
 
 _PREPARE_AGAIN = "Run ts.pp.prepare on the raw counts again."
+
+
+class StepName(StrEnum):
+    """The steps, as users' files name them. A value never changes, whatever its function comes to be called."""
+
+    SELECT_COUNTS = "select_counts"
+    EXCLUDE_PROTEINS = "exclude_proteins"
+    FILTER_CELL_TYPES = "filter_cell_types"
+    FILTER_GENES = "filter_genes"
+    FILTER_CELLS = "filter_cells"
+    LOG_NORMALIZE = "log_normalize"
+    SELECT_VARIABLE_GENES = "select_variable_genes"
+    PRUNE_CORRELATED_GENES = "prune_correlated_genes"
+    SCALE_GENES = "scale_genes"
+    DROP_SPARSE_PROTEINS = "drop_sparse_proteins"
+    CLR = "clr"
+    SCREEN_PROTEINS = "screen_proteins"
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +105,7 @@ def prepared_data(mdata: MuData, rna_mod: str | None = None, prot_mod: str | Non
             "The data is not prepared. Call ts.pp.prepare(mdata) first; if you normalised it yourself, "
             "pass normalize_rna=False and normalize_prot=False to it."
         )
-    if missing := [step for step in ("scale_genes", "clr") if step not in list(record["steps"])]:
+    if missing := [step for step in (StepName.SCALE_GENES, StepName.CLR) if step not in list(record["steps"])]:
         raise ValueError(f"The data is only partly prepared. Call ts.pp.{missing[0]}, or ts.pp.prepare on raw counts.")
 
     cells = shared_cells({repr(rna_mod): rna.obs_names, repr(prot_mod): prot.obs_names})

@@ -13,6 +13,7 @@ from mudata import MuData
 from tmtl.sc import _prepared as slots
 from tmtl.sc._counts import COUNTS_LAYER, Matrix, as_csr, as_dense
 from tmtl.sc._mudata import no_pulling, with_modalities
+from tmtl.sc._prepared import StepName
 from tmtl.sc._resolve import (
     choose_layer,
     layer_names,
@@ -96,12 +97,12 @@ def _resume(state: State, record: Mapping[str, Any]) -> None:
     rna, prot = state.mdata.mod[state.rna.name], state.mdata.mod[state.prot.name]
     state.earlier_steps = tuple(record["steps"])
     state.log = list(record["log"].itertuples(index=False, name=None))
-    if "select_variable_genes" in state.steps:
+    if StepName.SELECT_VARIABLE_GENES in state.steps:
         state.rna.annotations[slots.VARIABILITY] = rna.var[slots.VARIABILITY].to_numpy()
-    if "scale_genes" in state.steps:
+    if StepName.SCALE_GENES in state.steps:
         scaled, state.transform = slots.scaled_genes(rna, record)
         state.scaled = scaled[state.rna.rows]
-    if "clr" in state.steps:
+    if StepName.CLR in state.steps:
         state.normalized_proteins = as_dense(prot.X)[state.prot.rows]
 
 
@@ -114,11 +115,11 @@ def _new_modalities(state: State) -> dict[str, AnnData]:
     _mark_features(rna, state.rna)
     _mark_features(prot, state.prot)
 
-    if "log_normalize" in state.new_steps and state.options.normalize_rna:
+    if StepName.LOG_NORMALIZE in state.new_steps and state.options.normalize_rna:
         normalized = as_csr(matrix_of(rna, state.rna.layer))
         log_normalize_in_place(normalized, library_sizes(state), state.options.target_sum)
         _replace_x(rna, state.rna, normalized, from_counts=True)
-    if "clr" in state.new_steps:
+    if StepName.CLR in state.new_steps:
         _replace_x(prot, state.prot, state.normalized_proteins, from_counts=state.options.normalize_prot)
 
     log = pd.DataFrame(state.log, columns=slots.LOG_COLUMNS, index=[str(row) for row in range(len(state.log))])

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tmtl._limits import MAX_DOMAINS
+from tmtl.sc._prepared import StepName
 from tmtl.sc._resolve import DEFAULT_DOMAIN_KEY, resolve_labels
 from tmtl.sc._text import sample
 from tmtl.sc.pp._genes import library_sizes
@@ -13,7 +14,7 @@ from tmtl.sc.pp._state import State, step
 _MIN_CELLS = 3
 
 
-@step(before=("log_normalize", "clr"))
+@step(StepName.FILTER_CELL_TYPES, before=(StepName.LOG_NORMALIZE, StepName.CLR))
 def filter_cell_types(state: State) -> None:
     """Drop unlabelled cells and small cell types."""
     key, min_cells = state.domain_key or DEFAULT_DOMAIN_KEY, state.options.min_cells
@@ -41,7 +42,7 @@ def _describe(sizes: pd.Series, limit: int = 20) -> str:
     return (shown or "none") + (f" and {len(sizes) - limit} more" if len(sizes) > limit else "")
 
 
-@step(before=("log_normalize", "clr"))
+@step(StepName.FILTER_CELLS, before=(StepName.LOG_NORMALIZE, StepName.CLR))
 def filter_cells(state: State) -> None:
     """Drop cells with an extreme RNA or protein total. Values that the user normalised have no meaningful total."""
     options, n_cells = state.options, len(state.cells)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from tmtl.sc._counts import check_counts, check_finite
+from tmtl.sc._prepared import StepName
 from tmtl.sc.pp._proteins import SMALL_PANEL
 from tmtl.sc.pp._state import Modality, State, step
 
@@ -14,7 +15,7 @@ logger = logging.getLogger(__name__)
 _UNMEASURED = "If it stands for a protein that was not measured, pass allow_unmeasured=True."
 
 
-@step()
+@step(StepName.SELECT_COUNTS)
 def select_counts(state: State) -> None:
     """Check both matrices, and drop the cells that are missing from one or empty in one."""
     n_cells = state.rna.values.shape[0] + state.prot.values.shape[0]

@@ -8,10 +8,12 @@ from mudata import MuData
 from tmtl.sc._resolve import DEFAULT_DOMAIN_KEY
 from tmtl.sc.pp import _cells, _counts, _genes, _proteins
 from tmtl.sc.pp._apply import apply_steps
+from tmtl.sc.pp._docs import preprocessing_docs
 from tmtl.sc.pp._options import PrepareOptions
 from tmtl.sc.pp._state import Step
 
 
+@preprocessing_docs
 def select_counts(
     mdata: MuData,
     *,
@@ -31,18 +33,14 @@ def select_counts(
 
     Parameters
     ----------
-    layer
-        The layer to read, in each modality that has it. By default ``"counts"`` if it exists, and otherwise ``X``.
-    normalize_rna
-        Pass `False` if you normalised the RNA yourself. :func:`log_normalize` then changes no value.
-    normalize_prot
-        Pass `False` if you normalised the proteins yourself. :func:`clr` then changes no value.
-    allow_fractional
-        Accept fractional counts, as left by ambient-RNA removal.
-    allow_unmeasured
-        Accept NaN in the protein counts as not measured.
-    mdata, rna_mod, prot_mod, copy
-        As in :func:`prepare`.
+    {counts}
+    {layer}
+    {normalize_rna}
+    {normalize_prot}
+    {allow_fractional}
+    {allow_unmeasured}
+    {modalities}
+    {copy}
 
     Returns
     -------
@@ -50,8 +48,7 @@ def select_counts(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
+    {example_counts}
     >>> mdata["prot"].X[:10] = 0
     >>> ts.pp.select_counts(mdata)
     >>> mdata.n_obs
@@ -71,6 +68,7 @@ def select_counts(
     )
 
 
+@preprocessing_docs
 def filter_cell_types(
     mdata: MuData,
     *,
@@ -84,12 +82,11 @@ def filter_cell_types(
 
     Parameters
     ----------
-    domain_key
-        The column of cell types, in ``mdata.obs`` or in a modality's ``obs``.
-    min_cells
-        Cell types with fewer cells are dropped.
-    mdata, rna_mod, prot_mod, copy
-        As in :func:`prepare`.
+    {partly_prepared}
+    {domain_key}
+    {min_cells}
+    {modalities}
+    {copy}
 
     Returns
     -------
@@ -97,8 +94,7 @@ def filter_cell_types(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
+    {example_counts}
     >>> ts.pp.filter_cell_types(mdata, min_cells=130)
     >>> mdata.obs["cell_type"].nunique()
     2
@@ -108,6 +104,7 @@ def filter_cell_types(
     )
 
 
+@preprocessing_docs
 def filter_genes(
     mdata: MuData,
     *,
@@ -120,10 +117,10 @@ def filter_genes(
 
     Parameters
     ----------
-    min_detection
-        Genes must be detected in at least this fraction of cells.
-    mdata, rna_mod, prot_mod, copy
-        As in :func:`prepare`.
+    {partly_prepared}
+    {min_detection}
+    {modalities}
+    {copy}
 
     Returns
     -------
@@ -132,8 +129,7 @@ def filter_genes(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
+    {example_counts}
     >>> ts.pp.filter_genes(mdata, min_detection=0.5)
     >>> bool(mdata["rna"].var["tmtl_selected"].all())
     False
@@ -141,6 +137,7 @@ def filter_genes(
     return apply_steps(mdata, [_genes.filter_genes], rna_mod, prot_mod, copy, min_detection=min_detection)
 
 
+@preprocessing_docs
 def filter_proteins(
     mdata: MuData,
     *,
@@ -157,12 +154,11 @@ def filter_proteins(
 
     Parameters
     ----------
-    exclude_proteins
-        Proteins to leave out, such as isotype controls and hashtags.
-    max_zero_fraction
-        Proteins that are zero in a larger fraction of cells are left out. The authors' script uses 0.8.
-    mdata, rna_mod, prot_mod, copy
-        As in :func:`prepare`.
+    {partly_prepared}
+    {exclude_proteins}
+    {max_zero_fraction}
+    {modalities}
+    {copy}
 
     Returns
     -------
@@ -171,8 +167,7 @@ def filter_proteins(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
+    {example_counts}
     >>> ts.pp.filter_proteins(mdata, exclude_proteins=["ADT1"])
     >>> int(mdata["prot"].var["tmtl_selected"].sum())
     7
@@ -189,6 +184,7 @@ def filter_proteins(
     return apply_steps(mdata, steps, rna_mod, prot_mod, copy, **changes)
 
 
+@preprocessing_docs
 def filter_cells(
     mdata: MuData,
     *,
@@ -201,10 +197,10 @@ def filter_cells(
 
     Parameters
     ----------
-    trim_percent
-        The percent of cells to drop at either end of each total. The authors' script uses 1.
-    mdata, rna_mod, prot_mod, copy
-        As in :func:`prepare`.
+    {partly_prepared}
+    {trim_percent}
+    {modalities}
+    {copy}
 
     Returns
     -------
@@ -212,8 +208,7 @@ def filter_cells(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
+    {example_counts}
     >>> ts.pp.filter_cells(mdata, trim_percent=5)
     >>> 480 <= mdata.n_obs <= 545
     True

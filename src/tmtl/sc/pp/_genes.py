@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from tmtl._limits import MAX_GENES, require_memory
-from tmtl.sc._prepared import VARIABILITY
+from tmtl.sc._prepared import VARIABILITY, StepName
 from tmtl.sc._transform import RnaTransform, log_normalize_in_place
 from tmtl.sc.pp._state import State, step
 
@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 _MIN_DISTINCT_MEANS = 30  # on fewer points, loess is singular or fits the noise
 
 
-@step(before=("filter_cells", "log_normalize"))
+@step(StepName.FILTER_GENES, before=(StepName.FILTER_CELLS, StepName.LOG_NORMALIZE))
 def filter_genes(state: State) -> None:
     """Keep the genes that enough cells express. Library sizes are taken over these."""
     rna, threshold = state.rna, state.options.min_detection
@@ -38,12 +38,12 @@ def library_sizes(state: State) -> np.ndarray:
     return np.concatenate([chunk @ in_total for _, chunk in state.rna.chunks()])
 
 
-@step()
+@step(StepName.LOG_NORMALIZE)
 def log_normalize(state: State) -> None:
     """Close the choice of cells and library genes. The values are computed in chunks wherever they are needed."""
 
 
-@step(after=("log_normalize",), before=("scale_genes",))
+@step(StepName.SELECT_VARIABLE_GENES, after=(StepName.LOG_NORMALIZE,), before=(StepName.SCALE_GENES,))
 def select_variable_genes(state: State) -> None:
     """Rank the genes that vary, and keep the first ones."""
     rna, options = state.rna, state.options
@@ -59,7 +59,7 @@ def select_variable_genes(state: State) -> None:
     state.keep_features(rna, keep, f"not among the {options.n_top_genes} most variable")
 
 
-@step(after=("select_variable_genes",), before=("scale_genes",))
+@step(StepName.PRUNE_CORRELATED_GENES, after=(StepName.SELECT_VARIABLE_GENES,), before=(StepName.SCALE_GENES,))
 def prune_correlated_genes(state: State) -> None:
     """Going from the most variable gene down, drop each that is too close to one already kept."""
     rna, threshold = state.rna, state.options.max_gene_correlation
@@ -79,7 +79,7 @@ def prune_correlated_genes(state: State) -> None:
     state.keep_features(rna, _among_all(state, kept), f"|r| over {threshold:g} with a more variable gene")
 
 
-@step(after=("log_normalize",))
+@step(StepName.SCALE_GENES, after=(StepName.LOG_NORMALIZE,))
 def scale_genes(state: State) -> None:
     """Build the dense matrix of the selected genes, with mean 0 and variance 1."""
     shape = n_cells, n_genes = len(state.cells), int(state.rna.selected.sum())
@@ -112,7 +112,7 @@ def _drop_constant_genes(state: State) -> tuple[np.ndarray, np.ndarray]:
     """Unselect the genes that do not vary, and give the normalised means and variances of the rest."""
     means, variances = _moments(_selected_chunks(state, normalized=True))
     varies = variances > 0
-    if "select_variable_genes" not in state.steps[:-1]:  # constant counts would vary with the library size alone
+    if StepName.SELECT_VARIABLE_GENES not in state.steps[:-1]:  # constant counts would vary with the library size alone
         varies &= _moments(_selected_chunks(state, normalized=False))[1] > 0
     if not varies.any():
         raise ValueError(

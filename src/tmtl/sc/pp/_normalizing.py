@@ -4,9 +4,11 @@ from mudata import MuData
 
 from tmtl.sc.pp import _genes, _proteins
 from tmtl.sc.pp._apply import apply_steps
+from tmtl.sc.pp._docs import preprocessing_docs
 from tmtl.sc.pp._options import PrepareOptions
 
 
+@preprocessing_docs
 def log_normalize(
     mdata: MuData,
     *,
@@ -19,10 +21,10 @@ def log_normalize(
 
     Parameters
     ----------
-    target_sum
-        The library size that each cell is scaled to before the logarithm.
-    mdata, rna_mod, prot_mod, copy
-        As in :func:`prepare`.
+    {partly_prepared}
+    {target_sum}
+    {modalities}
+    {copy}
 
     Returns
     -------
@@ -30,8 +32,7 @@ def log_normalize(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
+    {example_counts}
     >>> ts.pp.log_normalize(mdata)
     >>> round(float(mdata["rna"].X[0].expm1().sum()))
     10000
@@ -39,6 +40,7 @@ def log_normalize(
     return apply_steps(mdata, [_genes.log_normalize], rna_mod, prot_mod, copy, target_sum=target_sum)
 
 
+@preprocessing_docs
 def select_variable_genes(
     mdata: MuData,
     *,
@@ -52,13 +54,11 @@ def select_variable_genes(
 
     Parameters
     ----------
-    n_top_genes
-        At most this many genes are kept.
-    gene_ranking
-        ``"vst"`` is Seurat's method on counts; ``"variance"`` is the variance of the normalised values. The latter is
-        also used if you normalised the RNA yourself, or if there are too few genes (about 30) to fit the trend of vst.
-    mdata, rna_mod, prot_mod, copy
-        As in :func:`prepare`.
+    {partly_prepared}
+    {n_top_genes}
+    {gene_ranking}
+    {modalities}
+    {copy}
 
     Returns
     -------
@@ -67,8 +67,7 @@ def select_variable_genes(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
+    {example_counts}
     >>> ts.pp.log_normalize(mdata)
     >>> ts.pp.select_variable_genes(mdata, n_top_genes=20)
     >>> int(mdata["rna"].var["tmtl_selected"].sum())
@@ -85,6 +84,7 @@ def select_variable_genes(
     )
 
 
+@preprocessing_docs
 def prune_correlated_genes(
     mdata: MuData,
     *,
@@ -97,10 +97,10 @@ def prune_correlated_genes(
 
     Parameters
     ----------
-    max_gene_correlation
-        The largest absolute correlation allowed between the normalised values of two kept genes.
-    mdata, rna_mod, prot_mod, copy
-        As in :func:`prepare`.
+    {partly_prepared}
+    {max_gene_correlation}
+    {modalities}
+    {copy}
 
     Returns
     -------
@@ -108,8 +108,7 @@ def prune_correlated_genes(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
+    {example_counts}
     >>> ts.pp.log_normalize(mdata)
     >>> ts.pp.select_variable_genes(mdata)
     >>> ts.pp.prune_correlated_genes(mdata, max_gene_correlation=0.1)
@@ -121,6 +120,7 @@ def prune_correlated_genes(
     )
 
 
+@preprocessing_docs
 def scale_genes(
     mdata: MuData,
     *,
@@ -132,8 +132,9 @@ def scale_genes(
 
     Parameters
     ----------
-    mdata, rna_mod, prot_mod, copy
-        As in :func:`prepare`.
+    {partly_prepared}
+    {modalities}
+    {copy}
 
     Returns
     -------
@@ -142,8 +143,7 @@ def scale_genes(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
+    {example_counts}
     >>> ts.pp.log_normalize(mdata)
     >>> ts.pp.scale_genes(mdata)
     >>> round(float(mdata["rna"].obsm["X_tmtl"][:, 0].std(ddof=1)), 3)
@@ -152,6 +152,7 @@ def scale_genes(
     return apply_steps(mdata, [_genes.scale_genes], rna_mod, prot_mod, copy)
 
 
+@preprocessing_docs
 def clr(
     mdata: MuData,
     *,
@@ -168,13 +169,12 @@ def clr(
 
     Parameters
     ----------
-    clr_mode
-        ``"per_cell"`` takes the mean over the panel, as the paper does. ``"per_protein"`` takes it over the cells,
-        which suits panels of a few proteins.
+    {partly_prepared}
+    {clr_mode}
     batch_key
         The column of batches, by default ``"batch"`` if there is one. It serves only for the warning.
-    mdata, rna_mod, prot_mod, copy
-        As in :func:`prepare`.
+    {modalities}
+    {copy}
 
     Returns
     -------
@@ -183,8 +183,7 @@ def clr(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
+    {example_counts}
     >>> ts.pp.clr(mdata)
     >>> bool(mdata["prot"].X.max() < 10 < mdata["prot"].layers["counts"].max())
     True
@@ -192,6 +191,7 @@ def clr(
     return apply_steps(mdata, [_proteins.clr], rna_mod, prot_mod, copy, clr_mode=clr_mode, batch_key=batch_key)
 
 
+@preprocessing_docs
 def screen_proteins(
     mdata: MuData,
     *,
@@ -204,10 +204,10 @@ def screen_proteins(
 
     Parameters
     ----------
-    min_protein_correlation
-        The absolute correlation that a protein must reach, over the cells in which it was measured.
-    mdata, rna_mod, prot_mod, copy
-        As in :func:`prepare`.
+    {partly_prepared}
+    {min_protein_correlation}
+    {modalities}
+    {copy}
 
     Returns
     -------
@@ -216,8 +216,7 @@ def screen_proteins(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
+    {example_counts}
     >>> ts.pp.log_normalize(mdata)
     >>> ts.pp.scale_genes(mdata)
     >>> ts.pp.clr(mdata)

@@ -63,6 +63,11 @@ class PrepareOptions:
             if option.type in (bool, int, float):  # NumPy's scalars are not JSON
                 object.__setattr__(self, option.name, cast(type, option.type)(value))
 
+    @classmethod
+    def for_flavor(cls, **given: Any) -> Self:
+        """The options that are given, and for the rest the defaults of their flavor."""
+        return cls(**given)
+
     def to_json(self) -> str:
         """Text that survives in `.uns`, where None and tuples do not."""
         return json.dumps(asdict(self))

@@ -9,9 +9,11 @@ from tmtl.sc._prepared import stored_record
 from tmtl.sc._resolve import DEFAULT_DOMAIN_KEY, has_labels, resolve_modalities
 from tmtl.sc.pp import _cells, _counts, _genes, _proteins
 from tmtl.sc.pp._apply import apply_steps
+from tmtl.sc.pp._docs import preprocessing_docs
 from tmtl.sc.pp._options import PrepareOptions
 
 
+@preprocessing_docs
 def prepare(
     mdata: MuData,
     *,
@@ -44,50 +46,31 @@ def prepare(
 
     Parameters
     ----------
-    mdata
-        Raw counts of RNA and of proteins. Their cells are matched by name.
+    {counts}
     domain_key
         The column of cell types, in ``mdata.obs`` or in a modality's ``obs``. By default ``"cell_type"``; if there
         is no such column, cell types are not filtered.
     batch_key
         The column of batches, by default ``"batch"`` if there is one. It serves only to warn of proteins that are
         all zero in a batch.
-    layer
-        The layer to read, in each modality that has it. By default ``"counts"`` if it exists, and otherwise ``X``.
-    normalize_rna
-        Pass `False` if you normalised the RNA yourself. ``X`` (or `layer`) is then only selected from and scaled.
-    normalize_prot
-        Pass `False` if you normalised the proteins yourself, with dsb for example.
-    allow_fractional
-        Accept fractional counts, as left by ambient-RNA removal.
-    allow_unmeasured
-        Accept NaN in the protein counts as not measured. It stays NaN, and is left out of fits and scores.
-    exclude_proteins
-        Proteins to leave out of the totals, the CLR and the models, such as isotype controls and hashtags.
-    min_cells
-        Cell types with fewer cells are dropped.
-    min_detection
-        Genes must be detected in at least this fraction of cells.
-    trim_percent
-        Cells whose RNA or protein total lies in this percent at either end are dropped. The authors' script uses 1.
-    target_sum
-        The library size that each cell is scaled to before the logarithm.
-    n_top_genes
-        At most this many of the most variable genes are kept.
-    gene_ranking
-        ``"vst"`` is Seurat's method on counts; ``"variance"`` is the variance of the normalised values.
-    max_gene_correlation
-        Of two genes with a larger absolute correlation, the less variable is dropped.
-    max_zero_fraction
-        Proteins that are zero in a larger fraction of cells are dropped before CLR. The authors' script uses 0.8.
-    clr_mode
-        ``"per_cell"`` centres each cell over the panel. ``"per_protein"`` suits panels of a few proteins.
-    min_protein_correlation
-        Proteins must reach this absolute correlation with some kept gene.
-    rna_mod, prot_mod
-        The names of the two modalities, if they are not among the usual ones.
-    copy
-        Return a prepared copy, and leave `mdata` as it is.
+    {layer}
+    {normalize_rna}
+    {normalize_prot}
+    {allow_fractional}
+    {allow_unmeasured}
+    {exclude_proteins}
+    {min_cells}
+    {min_detection}
+    {trim_percent}
+    {target_sum}
+    {n_top_genes}
+    {gene_ranking}
+    {max_gene_correlation}
+    {max_zero_fraction}
+    {clr_mode}
+    {min_protein_correlation}
+    {modalities}
+    {copy}
 
     Returns
     -------
@@ -110,8 +93,7 @@ def prepare(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
+    {example_counts}
     >>> ts.pp.prepare(mdata, n_top_genes=40)
     >>> int(mdata["rna"].var["tmtl_selected"].sum()) <= 40
     True

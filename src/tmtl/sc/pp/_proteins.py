@@ -7,7 +7,7 @@ import pandas as pd
 
 from tmtl._limits import require_memory
 from tmtl.sc._counts import as_dense, row_slices
-from tmtl.sc._prepared import MAX_CORRELATION
+from tmtl.sc._prepared import MAX_CORRELATION, StepName
 from tmtl.sc._resolve import has_labels, resolve_labels
 from tmtl.sc._text import sample, suggest, warn
 from tmtl.sc.pp._state import State, step
@@ -21,7 +21,7 @@ _LIKELY_CONTROL = re.compile(
 )
 
 
-@step(before=("filter_cells", "clr"))
+@step(StepName.EXCLUDE_PROTEINS, before=(StepName.FILTER_CELLS, StepName.CLR))
 def exclude_proteins(state: State) -> None:
     """Take the named proteins out of the panel."""
     names, features = state.options.exclude_proteins, state.prot.features
@@ -30,7 +30,7 @@ def exclude_proteins(state: State) -> None:
     _shrink_panel(state, ~features.isin(names), "named in exclude_proteins")
 
 
-@step(before=("clr",))
+@step(StepName.DROP_SPARSE_PROTEINS, before=(StepName.CLR,))
 def drop_sparse_proteins(state: State) -> None:
     """Take the proteins that are mostly zero out of the panel."""
     values, threshold = _values(state), state.options.max_zero_fraction
@@ -53,7 +53,7 @@ def protein_totals(state: State) -> np.ndarray:
     return np.nansum(counts, axis=1) / np.maximum(share_seen, 1e-12)
 
 
-@step()
+@step(StepName.CLR)
 def clr(state: State) -> None:
     """Normalise all proteins by the centred log-ratio, unless the user has normalised them."""
     values, prot = _values(state), state.prot
@@ -86,7 +86,7 @@ def _log_centres(state: State, logs: np.ndarray) -> np.ndarray:
     return _measured_mean((logs - protein_means)[:, panel], axis=1)[:, None] + protein_means[panel].mean()
 
 
-@step(after=("scale_genes", "clr"))
+@step(StepName.SCREEN_PROTEINS, after=(StepName.SCALE_GENES, StepName.CLR))
 def screen_proteins(state: State) -> None:
     """Keep the proteins that correlate with some selected gene."""
     prot, threshold = state.prot, state.options.min_protein_correlation

@@ -1,7 +1,7 @@
 """The work in progress that the steps of preprocessing share. The user's object is only read until they all pass."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import wraps
 
@@ -11,6 +11,7 @@ from mudata import MuData
 from scipy import sparse
 
 from tmtl.sc._counts import Matrix, as_csr, row_slices
+from tmtl.sc._prepared import StepName
 from tmtl.sc._transform import RnaTransform
 from tmtl.sc.pp._options import PrepareOptions
 
@@ -85,12 +86,10 @@ class State:
 Step = Callable[[State], None]
 
 
-def step(*, after: tuple[str, ...] = (), before: tuple[str, ...] = ()) -> Callable[[Step], Step]:
-    """Record a step by its name, and refuse it twice over or out of order."""
+def step(name: StepName, *, after: Sequence[StepName] = (), before: Sequence[StepName] = ()) -> Callable[[Step], Step]:
+    """Record a step under its stored name, and refuse it twice over or out of order."""
 
     def decorate(function: Step) -> Step:
-        name = function.__name__
-
         @wraps(function)
         def checked(state: State) -> None:
             if name in state.steps:
@@ -99,7 +98,7 @@ def step(*, after: tuple[str, ...] = (), before: tuple[str, ...] = ()) -> Callab
                 raise ValueError(f"{name} must come before ts.pp.{late[0]}. Start again from the raw counts.")
             if missing := [other for other in after if other not in state.steps]:
                 raise ValueError(f"Call ts.pp.{missing[0]} before {name}, or use ts.pp.prepare.")
-            state.new_steps.append(name)
+            state.new_steps.append(name.value)
             function(state)
 
         return checked
