@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tmtl import TMTLRegressor
-from tmtl.estimators._bayes import Compressed, Prior
+from tmtl.estimators._methods.adaptive._compressed import Compressed, Prior
 from tmtl.solver._design import Design
 
 

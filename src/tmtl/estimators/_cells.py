@@ -1,12 +1,16 @@
 """Centred samples of one domain, and the losses built from them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..solver import CommonLoss, Design, Loss, Moments, observed_patterns
+
+if TYPE_CHECKING:
+    from ._fit import Predictor
 
 
 @dataclass(frozen=True)
@@ -23,7 +27,7 @@ class Centre:
         """The means of `X` and `Y`, or zeros without an intercept."""
         if not fit_intercept:
             return cls(np.zeros(X.shape[1], X.dtype), np.zeros(Y.shape[1], Y.dtype))
-        x = X.mean(axis=0, dtype=np.float64).astype(X.dtype)
+        x = (X.sum(axis=0, dtype=np.float64) / max(len(X), 1)).astype(X.dtype)
         observed = ~np.isnan(Y)
         counts = observed.sum(axis=0)
         y = (Y.sum(axis=0, where=observed, dtype=np.float64) / np.where(counts, counts, np.nan)).astype(Y.dtype)
@@ -35,17 +39,19 @@ class Centre:
 
     def intercept(self, coef: np.ndarray) -> np.ndarray:
         """The intercept that goes with `coef` on uncentred features."""
-        return self.y - self.x @ coef - (0 if self.shift is None else np.einsum("jk,jk->k", self.shift, coef))
+        return self.y - self.x @ coef + self.offset(coef)
+
+    def offset(self, coef: np.ndarray) -> np.ndarray | float:
+        """The intercept that goes with `coef` when features and responses are centred."""
+        return 0.0 if self.shift is None else -np.einsum("jk,jk->k", self.shift, coef)
 
 
-@dataclass(frozen=True)
 class Cells:
     """Cells of one domain, centred on `centre`. NaN in `Y` marks a response that was not measured."""
 
-    X: np.ndarray
-    Y: np.ndarray
-    centre: Centre
-    _designs: dict[bytes, Design] = field(default_factory=dict, repr=False)
+    def __init__(self, X: np.ndarray, Y: np.ndarray, centre: Centre) -> None:
+        self.X, self.Y, self.centre = X, Y, centre
+        self._designs: dict[bytes, Design] = {}
 
     @classmethod
     def centred(cls, X: np.ndarray, Y: np.ndarray, centre: Centre) -> "Cells":
@@ -64,22 +70,24 @@ class Cells:
 
     def predict(self, coef: np.ndarray) -> np.ndarray:
         """The centred responses that `coef` predicts."""
-        features = np.flatnonzero(coef.any(axis=1))
-        sparse = 3 * len(features) < len(coef)
-        predicted = self.X.take(features, axis=1) @ coef[features] if sparse else self.X @ coef
-        if self.centre.shift is not None:
-            predicted -= np.einsum("jk,jk->k", self.centre.shift, coef)
-        return predicted
+        return self.X @ coef + self.centre.offset(coef)
 
-    def minus(self, coef: np.ndarray) -> "Cells":
-        """These cells with what `coef` leaves unexplained as their responses. Cached products are shared."""
-        return replace(self, Y=self.Y - self.predict(coef))
+    def minus(self, predictor: "Predictor") -> "Cells":
+        """These cells with what `predictor` leaves unexplained as their responses. The designs' products are shared."""
+        left = Cells(self.X, self.Y - predictor.predict(self.X), self.centre)
+        left._designs = self._designs
+        return left
 
-    def squared_errors(self, coef: np.ndarray) -> np.ndarray:
-        """Each response's sum of squared errors, over the cells that have it."""
-        errors = self.Y - self.predict(coef)
+    def errors(self, predictor: "Predictor") -> np.ndarray:
+        """The responses minus their predictions, with zero where they were not measured."""
+        errors = self.Y - predictor.predict(self.X)
         if not self.complete:
             errors[~self.observed] = 0
+        return errors
+
+    def squared_errors(self, predictor: "Predictor") -> np.ndarray:
+        """Each response's sum of squared errors, over the cells that have it."""
+        errors = self.errors(predictor)
         return np.einsum("ik,ik->k", errors, errors).astype(np.float64)
 
     def measuring(self, tasks: np.ndarray) -> tuple[Design, np.ndarray]:

@@ -7,8 +7,9 @@ import numpy as np
 
 from ..solver import ConfidenceSets, check_radii
 from ._cells import Cells, loss_of
-from ._methods.baselines import target_only
-from ._problem import Fit, Problem
+from ._fit import Fit, Linear
+from ._methods.baselines import TARGET_ONLY
+from ._problem import Problem
 
 PLUGIN = "plugin"
 # The plug-in's candidates, loosest first so that a tie leaves the estimate alone: multiples of the penalty that
@@ -44,7 +45,7 @@ def certify(problem: Problem, target: int, fit: Fit, projection: Any) -> Certifi
         radii = (lam, _plugin_kappa(sets, lam, constant))
     else:
         radii = (float(projection[0]), float(projection[1]))
-    coef, converged = sets.project(fit.coef.astype(np.float64), *radii)
+    coef, converged = sets.project(fit.coefs[-1].astype(np.float64), *radii)
     return Certified(coef, radii, converged)
 
 
@@ -57,12 +58,12 @@ def _plugin_kappa(sets: ConfidenceSets, lam: float, constant: float) -> float:
 
 
 def _tune_plugin(problem: Problem, target: int, fit: Fit) -> tuple[float, float]:
-    base = float(problem.fit(target_only)[target].penalty)
+    base = float(problem.fit(TARGET_ONLY)[target].penalty)
     candidates = [(multiple * base, constant) for multiple in _LAMBDA_MULTIPLES for constant in _KAPPA_CONSTANTS]
     errors = np.zeros(len(candidates))
     for fold, coef in zip(problem.folds, fit.coefs[:-1], strict=True):
         sets = _confidence_sets(fold.train[target])
         for i, (lam, constant) in enumerate(candidates):
             projected, _ = sets.project(coef.astype(np.float64), lam, _plugin_kappa(sets, lam, constant), _TUNING_TOL)
-            errors[i] += fold.validation[target].squared_errors(projected).sum()
+            errors[i] += fold.validation[target].squared_errors(Linear.of(fold.train[target], projected)).sum()
     return candidates[int(errors.argmin())]

@@ -56,18 +56,25 @@ def cross_validation_problem(
     folds: Sequence[Mapping[int, tuple[np.ndarray, np.ndarray]]],
     options: FitOptions,
     *,
+    targets: Sequence[int] | None = None,
     fit_intercept: bool = True,
 ) -> Problem:
-    """Tune over `folds`, which give each target's training and validation rows. Other domains stay whole."""
+    """Tune over `folds`, which give the training and held-out rows of some domains. The others stay whole.
+
+    The `targets` are by default the domains that the folds name.
+    """
+    targets = list(folds[0] if targets is None else targets)
     whole = [_own_centred(X, Y, index, fit_intercept) for index in domains.values()]
     stages = []
     for fold in folds:
         train, validation = list(whole), {}
-        for target, (kept, held_out) in fold.items():
-            train[target] = _own_centred(X, Y, kept, fit_intercept)
-            validation[target] = Cells.centred(X[held_out], Y[held_out], train[target].centre)
+        for domain, (kept, held_out) in fold.items():
+            if len(kept) < len(whole[domain].Y):
+                train[domain] = _own_centred(X, Y, kept, fit_intercept)
+            if domain in targets:
+                validation[domain] = Cells.centred(X[held_out], Y[held_out], train[domain].centre)
         stages.append(Stage(train, validation))
-    return Problem(list(domains), list(folds[0]), stages, Stage(whole), options)
+    return Problem(list(domains), targets, stages, Stage(whole), options)
 
 
 def intercept_of(problem: Problem, target: int, coef: np.ndarray) -> np.ndarray:

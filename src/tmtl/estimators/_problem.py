@@ -1,4 +1,4 @@
-"""What a method is given, and what it returns."""
+"""What a method is, and what it is given."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -6,12 +6,36 @@ from functools import cached_property
 
 import numpy as np
 
-from ..solver import Loss, Solution
+from ..solver import Loss
 from ._cells import Cells, loss_of
+from ._fit import Fit, Linear, Predictor
 from ._options import FitOptions
 
 
 @dataclass(frozen=True)
+class Method:
+    """A way to fit each target, with what reports and plots need to know about it."""
+
+    name: str
+    #: Tunes on a problem's folds, refits on its final stage, and returns a fit for each target.
+    fit: Callable[["Problem"], dict[int, Fit]]
+    #: Whether it uses other domains' cells.
+    borrows: bool
+    #: The method of the target's cells alone that it is compared with.
+    baseline: str | None
+    #: One line, for a reader who does not know it.
+    description: str
+    #: The method whose estimate it corrects on the target's cells.
+    corrects: str | None = None
+    #: Of the methods that were run, the one of highest rank leads a report.
+    lead_rank: int = 0
+    #: Whether it is one of Lim and Kolar's.
+    in_paper: bool = False
+    #: Rebuilds one of its predictors from `Predictor.to_arrays`.
+    restore: Callable[[Mapping[str, np.ndarray]], Predictor] = Linear.from_arrays
+
+
+@dataclass(frozen=True, eq=False)
 class Stage:
     """The cells of every domain for one fit, and the targets' cells that it holds out."""
 
@@ -24,66 +48,14 @@ class Stage:
         return loss_of(self.train)
 
 
-@dataclass(frozen=True)
-class Effort:
-    """What a number of solves cost and reached."""
-
-    n_iter: int = 0
-    gap: float = 0.0  # the largest
-    converged: bool = True
-
-    def plus(self, other: "Effort | Solution") -> "Effort":
-        """Count `other` too."""
-        return Effort(self.n_iter + other.n_iter, max(self.gap, other.gap), self.converged and other.converged)
-
-
-@dataclass(frozen=True)
-class Trial:
-    """One penalty on a validation path."""
-
-    weights: str
-    penalty: float
-    relative_mse: float
-    chosen: bool = False
-
-
-@dataclass(frozen=True)
-class Fit:
-    """One method's model of one target."""
-
-    #: The (p, K) coefficients at the chosen penalties, for each of the problem's stages.
-    coefs: Sequence[np.ndarray]
-    #: One value, or one for each response.
-    penalty: float | np.ndarray = np.nan
-    correction_penalty: float | np.ndarray = np.nan
-    weights: str = ""
-    effort: Effort = Effort()
-    path: Sequence[Trial] = ()
-    #: For each domain, the norm of its contrast to the target.
-    contrast_norms: np.ndarray | None = None
-    #: For each domain, how much of its model the target takes.
-    source_weights: np.ndarray | None = None
-
-    @property
-    def coef(self) -> np.ndarray:
-        """The final coefficients."""
-        return self.coefs[-1]
-
-
-#: The protocol: a method tunes on a problem's folds, refits on its final stage, and returns a fit for each target.
-Method = Callable[["Problem"], dict[int, Fit]]
-
-
-@dataclass(frozen=True)
 class Problem:
     """Domains to fit, split for tuning. Domains and targets are positions in `labels`."""
 
-    labels: Sequence[str]
-    targets: Sequence[int]
-    folds: Sequence[Stage]
-    final: Stage
-    options: FitOptions
-    _fits: dict[Method, dict[int, Fit]] = field(default_factory=dict, repr=False)
+    def __init__(
+        self, labels: Sequence[str], targets: Sequence[int], folds: Sequence[Stage], final: Stage, options: FitOptions
+    ) -> None:
+        self.labels, self.targets, self.folds, self.final, self.options = labels, targets, folds, final, options
+        self._fits: dict[Method, dict[int, Fit]] = {}
 
     @property
     def stages(self) -> list[Stage]:
@@ -99,5 +71,9 @@ class Problem:
     def fit(self, method: Method) -> dict[int, Fit]:
         """Run `method` once, however many others build on it."""
         if method not in self._fits:
-            self._fits[method] = method(self)
+            self._fits[method] = method.fit(self)
         return self._fits[method]
+
+    def linear(self, target: int, coefs: Sequence[np.ndarray]) -> list[Linear]:
+        """The predictors of a target's coefficients in each stage."""
+        return [Linear.of(stage.train[target], coef) for stage, coef in zip(self.stages, coefs, strict=True)]

@@ -16,7 +16,7 @@ from .._checks import check_choice, check_count
 from ..solver import ConvergenceWarning, dense_array, single_thread
 from ._certify import certify, check_projection
 from ._folds import cells_by_label, cross_validation_problem, intercept_of
-from ._methods import METHOD_NAMES, METHODS
+from ._methods import METHODS
 from ._options import FitOptions
 
 
@@ -140,7 +140,7 @@ class TMTLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self
 
     def _fit(self, X: Any, y: Any, domains: Any) -> None:
-        check_choice("method", self.method, METHOD_NAMES)
+        check_choice("method", self.method, tuple(METHODS))
         check_projection(self.projection)
         responses = {"ensure_2d": False, "ensure_all_finite": "allow-nan", "dtype": "numeric"}
         X, y = validate_data(self, X, y, validate_separately=({"accept_sparse": "csr"}, responses))
@@ -157,7 +157,7 @@ class TMTLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         folds = [{target: (cells[train], cells[test])} for train, test in self._splitter(len(cells)).split(X[cells])]
         problem = cross_validation_problem(X, Y, members, folds, options, fit_intercept=self.fit_intercept)
         fit = problem.fit(METHODS[self.method])[target]
-        coef, self.radii_, self.converged_ = fit.coef.astype(np.float64), None, fit.effort.converged
+        coef, self.radii_, self.converged_ = fit.coefs[-1].astype(np.float64), None, fit.convergence.converged
         if self.projection is not None:
             certified = certify(problem, target, fit, self.projection)
             coef, self.radii_ = certified.coef, certified.radii
@@ -166,7 +166,7 @@ class TMTLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.coef_ = coef.T if y.ndim == 2 else coef[:, 0]
         self.intercept_ = intercept if y.ndim == 2 else intercept[0]
         self.lambda_, self.correction_lambda_, self.weights_ = fit.penalty, fit.correction_penalty, fit.weights
-        self.n_iter_, self.gap_ = fit.effort.n_iter, fit.effort.gap
+        self.n_iter_, self.gap_ = fit.convergence.n_iter, fit.convergence.gap
         self.contrast_norms_, self.source_weights_ = (
             {} if values is None else {label: float(values[d]) for d, label in enumerate(labels) if d != target}
             for values in (fit.contrast_norms, fit.source_weights)

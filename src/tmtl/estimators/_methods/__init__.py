@@ -1,22 +1,18 @@
-"""The table of methods. A new method is a function that follows `Method`, and an entry here."""
+"""The table of methods. A new method is a `Method` in a file of its own, and an entry here."""
 
 from collections.abc import Iterable
 
 from .._problem import Method
-from .adaptive import adaptive
-from .baselines import pooled, target_only
-from .ridge import ridge
-from .transfer import debiased, fused, taskwise_debiased, taskwise_fused
+from .adaptive import ADAPTIVE, fit_alone, fit_with_sources
+from .baselines import POOLED, TARGET_ONLY
+from .ridge import RIDGE
+from .transfer import DEBIASED, FUSED, TASKWISE_DEBIASED, TASKWISE_FUSED
+
+__all__ = ["DEFAULT_METHODS", "METHODS", "METHOD_NAMES", "fit_alone", "fit_with_sources", "resolve_methods"]
 
 METHODS: dict[str, Method] = {
-    "fused": fused,
-    "debiased": debiased,
-    "target_only": target_only,
-    "pooled": pooled,
-    "taskwise_fused": taskwise_fused,
-    "taskwise_debiased": taskwise_debiased,
-    "ridge": ridge,
-    "adaptive": adaptive,
+    method.name: method
+    for method in (FUSED, DEBIASED, TARGET_ONLY, POOLED, TASKWISE_FUSED, TASKWISE_DEBIASED, RIDGE, ADAPTIVE)
 }
 METHOD_NAMES = tuple(METHODS)
 DEFAULT_METHODS = ("fused", "debiased", "target_only", "pooled", "ridge", "adaptive")
@@ -28,9 +24,9 @@ def resolve_methods(methods: str | Iterable[str] | None) -> tuple[str, ...]:
         return DEFAULT_METHODS
     names = tuple(dict.fromkeys([methods] if isinstance(methods, str) else methods))
     if names == ("all",):
-        return METHOD_NAMES
+        return tuple(METHODS)
     unknown = [name for name in names if name not in METHODS]
     if unknown or not names:
         cause = f"Unknown method {unknown[0]!r}" if unknown else "No method was given"
-        raise ValueError(f"{cause}. Choose from {', '.join(METHOD_NAMES)}, or 'all'.")
+        raise ValueError(f"{cause}. Choose from {', '.join(METHODS)}, or 'all'.")
     return tuple(map(str, names))

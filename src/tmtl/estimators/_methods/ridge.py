@@ -7,13 +7,14 @@ from scipy.linalg import eigh
 
 from ...solver import Design, Whitener, observed_patterns
 from .._cells import Cells
-from .._problem import Fit, Problem, Trial
+from .._fit import Fit, Trial
+from .._problem import Method, Problem
 
 # Penalties, as multiples of the features' mean sum of squares. The first is as good as infinite.
 _STEPS = np.r_[1e8, np.logspace(3.5, -3, 27)]
 
 
-def ridge(problem: Problem) -> dict[int, Fit]:
+def _fit(problem: Problem) -> dict[int, Fit]:
     """One penalty for all responses, tuned and refitted like the paper's methods."""
     return {target: _tune(problem, target) for target in problem.targets}
 
@@ -31,7 +32,7 @@ def _tune(problem: Problem, target: int) -> Fit:
                 null += float(np.vdot(Y_held_out, Y_held_out))
     best = int(errors.argmin())
     path = [Trial("", float(penalties[i]), errors[i] / (null or 1.0), i == best) for i in range(1, len(penalties))]
-    return Fit(_coefs(train, penalties[best]), penalty=float(penalties[best]), path=path)
+    return Fit(problem.linear(target, _coefs(train, penalties[best])), penalty=float(penalties[best]), path=path)
 
 
 def _validation_errors(
@@ -64,3 +65,6 @@ def _solve(design: Design, Y: np.ndarray, penalty: float) -> np.ndarray:
     if design.n >= design.p:
         return Whitener(design.gram.copy(), penalty)(X.T @ Y)
     return X.T @ (Whitener(X @ X.T, penalty)(Y.copy()) if design.n else Y)
+
+
+RIDGE = Method("ridge", _fit, borrows=False, baseline=None, description="A dense model of the cell type's own cells")
