@@ -3,7 +3,7 @@ import shutil
 import pytest
 from cli.support import FLAGS, saved, simulated, tmtl
 
-from tmtl.cli import _merge
+from tmtl.runs import _merge
 from tmtl.study import _run
 
 

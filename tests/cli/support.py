@@ -103,7 +103,7 @@ def wait_until(condition):
 def start(function, *arguments):
     """Call `function` in a new process, forked from a server that has done the slow imports once."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["tmtl.cli._plan", "scanpy", "skmisc.loess", "matplotlib.backends.backend_pdf"])
+    context.set_forkserver_preload(["tmtl.cli._study", "scanpy", "skmisc.loess", "matplotlib.backends.backend_pdf"])
     process = context.Process(target=function, args=arguments)
     process.start()
     return process
@@ -125,10 +125,10 @@ def run_until_signal(number, module, name, ending, *arguments):
     owner = import_module(module)
     original = getattr(owner, name)
 
-    def intercepted(first, *rest):
-        if str(first).endswith(ending):
+    def intercepted(*given):
+        if any(isinstance(value, str | os.PathLike) and str(value).endswith(ending) for value in given):
             os.kill(os.getpid(), number)
-        return original(first, *rest)
+        return original(*given)
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # it is ignored in background jobs
     setattr(owner, name, intercepted)

@@ -21,7 +21,7 @@ from cli.support import (
 from cli.workers import CountedData, gated_job, serve, use_cluster
 
 import tmtl.sc as ts
-from tmtl.cli._checkpoints import Checkpoints
+from tmtl.runs._checkpoints import Checkpoints
 from tmtl.study._parallel import run_jobs
 
 dask = pytest.importorskip("dask")

@@ -23,8 +23,7 @@ from cli.support import (
 )
 
 import tmtl.sc as ts
-from tmtl.cli import _batch, _identity
-from tmtl.cli._folder import RunFolder
+from tmtl.runs import RunFolder, _batch, _identity
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 

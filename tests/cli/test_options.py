@@ -10,7 +10,7 @@ import tmtl.sc as ts
 from tmtl.cli._config import read_config
 from tmtl.cli._main import _parser
 from tmtl.cli._options import OPTIONS
-from tmtl.cli._settings import Settings
+from tmtl.runs import Settings
 
 
 def test_every_python_option_is_a_flag_and_is_recorded():

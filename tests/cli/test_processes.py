@@ -26,7 +26,7 @@ from cli.support import (
 )
 
 from tmtl.cli._config import read_config
-from tmtl.cli._settings import Settings
+from tmtl.runs import Settings
 from tmtl.study._parallel import run_jobs
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -55,12 +55,12 @@ def test_processes_share_a_folder(counts, reference, out):
 @pytest.mark.parametrize(
     ("module", "function", "ending", "left"),
     [
-        ("tmtl.cli._folder", "publish", "tmtl-run.json", JOBS * 2),
+        ("tmtl.runs._folder", "publish", "tmtl-run.json", JOBS * 2),
         ("tmtl.study._run", "run_job", "split-0002", JOBS[3:] + JOBS),
-        ("tmtl.cli._files", "publish", "B2/split-0001.npz.partial", JOBS[2:]),
-        ("tmtl.cli._folder", "publish", "B1.h5mu.partial", JOBS),
-        ("tmtl.cli._files", "publish", "B2/batch.json.partial", []),
-        ("tmtl.cli._files", "publish", "scores.csv.partial", []),
+        ("tmtl.runs._drafts", "publish", "B2/split-0001.npz", JOBS[2:]),
+        ("tmtl.runs._folder", "publish", "B1.h5mu", JOBS),
+        ("tmtl.runs._drafts", "publish", "B2/batch.json", []),
+        ("tmtl.runs._drafts", "publish", "scores.csv", []),
     ],
 )
 def test_a_killed_run_resumes_without_redoing_splits(module, function, ending, left, counts, reference, out, jobs_run):

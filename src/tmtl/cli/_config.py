@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..sc._text import suggest
+from ..sc._internal import suggest
 from ._options import OPTIONS
 
 _MAX_BYTES = 2**20

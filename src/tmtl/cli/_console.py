@@ -1,44 +1,15 @@
 """What the user sees: news on standard output, and warnings and errors as one line each on standard error."""
 
-import errno
 import logging
 import os
 import sys
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
+from .._errors import explain, listening
+
 logger = logging.getLogger("tmtl")
-
-_NO_ROOM = "Free some space, then repeat the command."
-_NO_ACCESS = "Check the permissions, or choose another path."
-_REMEDIES = {
-    **dict.fromkeys([errno.ENOSPC, errno.EDQUOT, errno.EFBIG], _NO_ROOM),
-    **dict.fromkeys([errno.EACCES, errno.EPERM, errno.EROFS], _NO_ACCESS),
-}
-
-
-class _Handler(logging.Handler):
-    def __init__(self, receive: Callable[[logging.LogRecord], None], level: int = logging.NOTSET) -> None:
-        super().__init__(level)
-        self._receive = receive
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self._receive(record)
-
-
-@contextmanager
-def _listening(handler: logging.Handler) -> Iterator[None]:
-    level = logger.level
-    logger.addHandler(handler)
-    try:
-        with warnings.catch_warnings():  # which also lets a warning repeat for each batch
-            warnings.showwarning = lambda message, *_, **__: logger.warning("%s", message)
-            yield
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
 
 
 @contextmanager
@@ -46,7 +17,7 @@ def console() -> Iterator[None]:
     """Show the package's log and Python's warnings."""
     propagates, logger.propagate = logger.propagate, False  # a library may give the root logger a handler
     try:
-        with _listening(_Handler(_show)):
+        with listening(_show):
             yield
     finally:
         logger.propagate = propagates
@@ -57,38 +28,16 @@ def show_details() -> None:
     logger.setLevel(logging.DEBUG)
 
 
-@contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """A list that receives the warnings given meanwhile. They are still shown."""
-    messages: list[str] = []
-    with _listening(_Handler(lambda record: messages.append(record.getMessage()), logging.WARNING)):
-        yield messages
-
-
 def say(text: str = "") -> None:
     """Write to standard output."""
     _write(sys.stdout, "\n".join(map(printable, text.split("\n"))))
 
 
-def report_error(error: BaseException | str, prefix: str = "") -> None:
+def report_error(error: BaseException | str) -> None:
     """Write one line to standard error, after the traceback if details were asked for."""
     if isinstance(error, BaseException):
         logger.debug("The error arose here:", exc_info=error)
-    logger.error("%s%s", prefix, error if isinstance(error, str) else explain(error))
-
-
-def explain(error: BaseException) -> str:
-    """An error in words for the user."""
-    if isinstance(error, OSError) and error.errno and error.errno > 0:
-        place = f": {error.filename}" if error.filename else ""
-        return f"{os.strerror(error.errno)}{place}. {_REMEDIES.get(error.errno, '')}".strip()
-    message = str(error.args[0] if isinstance(error, KeyError) and error.args else error)
-    if isinstance(error, MemoryError):
-        advice = "" if message.endswith(".") else " Use smaller batches (--batch-key), fewer genes or fewer jobs."
-        return f"Out of memory. {message}{advice}"
-    if isinstance(error, ImportError | KeyError | OSError | TypeError | ValueError) and message:
-        return message
-    return f"Unexpected {type(error).__name__}: {message.rstrip('.')}. Add --verbose to see where."
+    logger.error("%s", error if isinstance(error, str) else explain(error))
 
 
 def printable(text: str) -> str:

@@ -18,19 +18,17 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("--n-splits", metavar="N", type=int, default=5, help="Default: %(default)s.")
     parser.add_argument("--n-jobs", metavar="N", type=int, help="The number of processes. Default: 1.")
     add_overwrite_flag(parser)
-    parser.set_defaults(handler=_handle)
+    parser.set_defaults(handler=_handle, resumes=True)
 
 
 def _handle(args: Namespace) -> int:
     from mudata import MuData
 
+    from ..runs import RunFolder, Settings, new_run
     from ..sc import datasets
-    from ..sc._mudata import no_pulling
-    from ._execute import run_batches
-    from ._execution import execution_from
-    from ._folder import RunFolder
-    from ._identity import new_run
-    from ._settings import Settings
+    from ..sc._internal import no_pulling
+    from ._study import fit_and_report
+    from ._workers import workers_from
 
     settings = Settings.from_options({"batch_key": "batch", "n_splits": args.n_splits})
     mdata = datasets.simulated()
@@ -42,5 +40,6 @@ def _handle(args: Namespace) -> int:
         with no_pulling():
             return mdata[mdata.obs["batch"] == batch].copy()
 
-    with execution_from({"n_jobs": args.n_jobs}) as execution:
-        return run_batches(RunFolder.claim(args.out, run, overwrite=args.overwrite), batches, load, settings, execution)
+    with workers_from({"n_jobs": args.n_jobs}) as workers:
+        folder = RunFolder.claim(args.out, run, overwrite=args.overwrite)
+        return fit_and_report(folder, batches, load, settings, workers)

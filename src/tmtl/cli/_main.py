@@ -11,6 +11,7 @@ from ._console import console, report_error, show_details
 from ._parser import Parser
 
 _SUBCOMMANDS = (_demo, _run, _report, _simulate)
+_RESUME = " Finished splits are saved: repeat the command to resume."
 
 
 class _Terminated(KeyboardInterrupt):
@@ -20,13 +21,14 @@ class _Terminated(KeyboardInterrupt):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand, and give its exit status."""
     with console(), _termination_as_interrupt():
+        args = None
         try:
             args = _parser().parse_args(argv)
             if args.verbose:
                 show_details()
             return args.handler(args)
         except KeyboardInterrupt as interrupt:
-            report_error("Interrupted. Finished splits of a run are saved: repeat the command to resume.")
+            report_error(f"Interrupted.{_RESUME if getattr(args, 'resumes', False) else ''}")
             return 128 + (signal.SIGTERM if isinstance(interrupt, _Terminated) else signal.SIGINT)
         except Exception as error:
             report_error(error)

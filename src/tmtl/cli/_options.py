@@ -7,10 +7,10 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from ..estimators import DEFAULT_METHODS, METHOD_NAMES, FitOptions
-from ..sc._resolve import DEFAULT_DOMAIN_KEY
+from ..runs import AUTOMATIC_GRID
+from ..sc._internal import DEFAULT_DOMAIN_KEY
 from ..sc.pp._options import PrepareOptions
 from ..study import StudyOptions
-from ._settings import AUTOMATIC_GRID
 
 
 @dataclass(frozen=True)

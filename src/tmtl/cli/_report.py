@@ -18,9 +18,9 @@ def add_parser(subparsers: Any) -> None:
 
 
 def _handle(args: Namespace) -> int:
-    from ._folder import RunFolder
-    from ._merge import merge
+    from ..runs import RunFolder
+    from ._summary import merge_and_print
 
-    if not merge(RunFolder.open(args.folder)).finished:
+    if not merge_and_print(RunFolder.open(args.folder)).finished:
         raise ValueError(f"No batch in {args.folder} has finished, so there are no scores. Repeat `tmtl run`.")
     return 0

@@ -38,7 +38,7 @@ def add_parser(subparsers: Any) -> None:
         help="Run only this batch; may be repeated. Several processes can share the folder.",
     )
     add_overwrite_flag(parser)
-    parser.set_defaults(handler=_handle)
+    parser.set_defaults(handler=_handle, resumes=True)
 
 
 def _add_option_flags(parser: ArgumentParser) -> None:
@@ -48,6 +48,6 @@ def _add_option_flags(parser: ArgumentParser) -> None:
 
 
 def _handle(args: Namespace) -> int:
-    from ._plan import run_from_arguments
+    from ._study import run_from_arguments
 
     return run_from_arguments(args)

@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from io import BytesIO
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ._console import say
@@ -37,28 +36,30 @@ def add_parser(subparsers: Any) -> None:
 
 
 def _handle(args: Namespace) -> int:
-    from tempfile import TemporaryDirectory
+    from tempfile import TemporaryFile
 
     from matplotlib.figure import Figure
 
+    from .._files import atomic_path
+    from ..runs import csv_bytes
     from ..study import simulation
     from ..study.simulation import METRICS
-    from ._files import csv_bytes, write_atomically
 
     args.out.mkdir(parents=True, exist_ok=True)
-    with TemporaryDirectory(dir=args.out, prefix=".drafts-") as scratch:  # also fails early if DIR is read-only
-        options = {name: getattr(args, name) for name in ("n_replications", "n_draws", "methods", "n_jobs", "rng")}
-        replications = simulation.run(args.study, **options)
-        summary = simulation.summarize(replications)
-        files = {"replications.csv": csv_bytes(replications), "summary.csv": csv_bytes(summary)}
-        for metric, title in METRICS.items():
-            say(f"{title} (published)\n{_beside_published(summary[summary['metric'] == metric])}\n")
-            figure, image = Figure(figsize=(11.5, 4.2), layout="constrained"), BytesIO()
-            simulation.plot(summary, metric=metric, ax=figure.subplots())
-            figure.savefig(image, format="png", dpi=130)
-            files[f"{metric}.png"] = image.getvalue()
-        for name, content in files.items():
-            write_atomically(args.out / f"study{args.study}_{name}", content, Path(scratch))
+    TemporaryFile(dir=args.out).close()  # to fail early if DIR is read-only
+    options = {name: getattr(args, name) for name in ("n_replications", "n_draws", "methods", "n_jobs", "rng")}
+    replications = simulation.run(args.study, **options)
+    summary = simulation.summarize(replications)
+    files = {"replications.csv": csv_bytes(replications), "summary.csv": csv_bytes(summary)}
+    for metric, title in METRICS.items():
+        say(f"{title} (published)\n{_beside_published(summary[summary['metric'] == metric])}\n")
+        figure, image = Figure(figsize=(11.5, 4.2), layout="constrained"), BytesIO()
+        simulation.plot(summary, metric=metric, ax=figure.subplots())
+        figure.savefig(image, format="png", dpi=130)
+        files[f"{metric}.png"] = image.getvalue()
+    for name, content in files.items():
+        with atomic_path(args.out / f"study{args.study}_{name}") as draft:
+            draft.write_bytes(content)
     say(f"Tables and figures are in {args.out}")
     return 0
 

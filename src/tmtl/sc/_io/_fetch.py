@@ -20,6 +20,13 @@ logger = logging.getLogger(__name__)
 _TIMEOUT_SECONDS = 30
 
 
+def cache_folder() -> Path:
+    """Where downloads and trained models are kept. It may not exist yet."""
+    import pooch
+
+    return Path(os.environ.get("TMTL_CACHE_DIR") or pooch.os_cache("tmtl")).expanduser()
+
+
 def fetch(manifest: Manifest) -> Path:
     """The checked file: from TMTL_DATA_DIR, from beside the manifest, from the cache, or from the first good source."""
     for folder in filter(None, [os.environ.get("TMTL_DATA_DIR"), manifest.path.parent]):
@@ -31,10 +38,9 @@ def fetch(manifest: Manifest) -> Path:
                 )
             return path
 
-    import pooch
     import requests
 
-    cache = Path(os.environ.get("TMTL_CACHE_DIR") or pooch.os_cache("tmtl")).expanduser()
+    cache = cache_folder()
     path = cache / manifest.file
     if path.is_file() and sha256(path) == manifest.sha256:
         return path

@@ -1,39 +1,46 @@
 """Work through the batches of a run."""
 
 import gc
+import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from filelock import Timeout
 from mudata import MuData
 
+from .._errors import collected_warnings, explain
 from ..report import Batch
-from ._batch import fit_batch
-from ._console import collected_warnings, explain, report_error, say
-from ._execution import Execution
+from ._batch import Workers, fit_batch
 from ._folder import RunFolder
 from ._identity import now, versions
-from ._merge import merge
 from ._settings import Settings
+
+logger = logging.getLogger(__name__)
 
 
 def run_batches(
-    folder: RunFolder, names: Sequence[str], load: Callable[[str], MuData], settings: Settings, execution: Execution
-) -> int:
-    """Finish each batch that can be finished, merge what the folder holds, and give the exit status."""
+    folder: RunFolder,
+    names: Sequence[str],
+    load: Callable[[str], MuData],
+    settings: Settings,
+    workers: Workers,
+    announce: Callable[[str], None],
+) -> bool:
+    """Finish each batch that can be finished, and say whether all were. Failures are logged and recorded."""
 
     def attempt(name: str) -> bool:
         if folder.is_finished(name):
-            say(f"{name}: already finished")
+            announce(f"{name}: already finished")
             folder.drop_checkpoints(name)
             return True
         with collected_warnings() as warnings:
             try:
                 folder.start(name)
-                fit_batch(folder, name, load, settings, execution, warnings)
+                fit_batch(folder, name, load, settings, workers, warnings, announce)
                 return True
             except Exception as error:
-                report_error(error, f"Batch {name!r} failed: " if settings.batch_key else "")
+                logger.debug("The error arose here:", exc_info=error)
+                logger.error("%s%s", f"Batch {name!r} failed: " if settings.batch_key else "", explain(error))
                 failure = Batch(name=name, error=explain(error), ended=now(), versions=versions(), warnings=warnings)
         with suppress(OSError):  # the disk may be what failed
             folder.fail(failure)
@@ -43,15 +50,10 @@ def run_batches(
     queue, succeeded = [(name, False) for name in names], []
     for name, wait in queue:
         try:
-            held = folder.batch_lock(name).acquire(blocking=wait)
+            with folder.batch_lock(name, wait=wait):
+                succeeded.append(attempt(name))
         except Timeout:
-            say(f"{name}: another process is working on it")
+            announce(f"{name}: another process is working on it")
             queue.append((name, True))
-            continue
-        with held:
-            succeeded.append(attempt(name))
         gc.collect()  # a MuData refers to itself, and would still be in memory while the next one is read
-
-    if folder.is_present and any(folder.batch(name).is_finished for name in folder.run.batches):
-        merge(folder)
-    return 0 if all(succeeded) else 1
+    return all(succeeded)

@@ -18,7 +18,7 @@ FORMAT_NAME = "tmtl-run"
 FORMAT_VERSION = 1
 RUN_ID = re.compile(r"[0-9a-f]{12}")
 
-Record = TypeVar("Record", Run, Batch)
+Saved = TypeVar("Saved", Run, Batch)
 
 
 def encode(record: Run | Batch) -> bytes:
@@ -31,7 +31,7 @@ def encode(record: Run | Batch) -> bytes:
     return (json.dumps(content, indent=1) + "\n").encode()
 
 
-def decode(kind: type[Record], path: Path) -> Record:
+def decode(kind: type[Saved], path: Path) -> Saved:
     """The record in a file."""
     try:
         content = json.loads(path.read_bytes())
@@ -49,7 +49,7 @@ def decode(kind: type[Record], path: Path) -> Record:
     )
 
 
-def _decode_version_1(kind: type[Record], content: dict[str, Any]) -> Record:
+def _decode_version_1(kind: type[Saved], content: dict[str, Any]) -> Saved:
     if kind is Run and not RUN_ID.fullmatch(content["id"]):  # it names a folder that --overwrite removes
         raise ValueError("the id is not 12 hexadecimal digits")
     return kind(

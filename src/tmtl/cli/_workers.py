@@ -1,31 +1,22 @@
-"""Where the splits run. None of this changes a score."""
+"""From --n-jobs, --scheduler and --progress to the workers that run the splits."""
 
 import logging
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
 from typing import Any
 
+from ..runs import Workers
 from ..study import n_workers
 
 
-@dataclass(frozen=True)
-class Execution:
-    """The arguments of these names of `tl.tmtl`."""
-
-    n_jobs: int | None
-    client: Any
-    progress: bool
-
-
 @contextmanager
-def execution_from(options: Mapping[str, Any]) -> Iterator[Execution]:
+def workers_from(options: Mapping[str, Any]) -> Iterator[Workers]:
     """Check the options, and connect to the scheduler if there is one."""
     n_jobs, address = options.get("n_jobs"), options.get("scheduler")
     n_workers(n_jobs, 1)
     with nullcontext() if address is None else _connected(address) as client:
-        yield Execution(n_jobs, client, options.get("progress", sys.stderr.isatty()))
+        yield Workers(n_jobs, client, options.get("progress", sys.stderr.isatty()))
 
 
 @contextmanager

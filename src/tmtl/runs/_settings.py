@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from .._checks import check_count
 from ..estimators import FitOptions
-from ..sc._resolve import DEFAULT_DOMAIN_KEY
+from ..sc._internal import DEFAULT_DOMAIN_KEY
 from ..sc.pp._options import PrepareOptions
 from ..sc.tl._fit import DEFAULT_MIN_CELLS, Selection
 from ..study import StudyOptions

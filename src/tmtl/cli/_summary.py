@@ -1,27 +1,17 @@
-"""From the batches' records to the tables, the figures and the page."""
+"""A run's results in the terminal."""
 
 import pandas as pd
 
-from ..report import Results, draw_figures, render_page
+from ..report import Results
+from ..runs import REPORT, RunFolder, merge
 from ._console import printable, say
-from ._files import csv_bytes
-from ._folder import FIGURE_FORMATS, REPORT, SCORES, SUMMARY, RunFolder
 
 
-def merge(folder: RunFolder) -> Results:
-    """Write the folder's shared files from the batches that are there now, and print the summary."""
-    with folder.locked():  # from reading to writing, so that the last to write has seen every batch
-        results = Results(folder.run, [folder.batch(name) for name in folder.run.batches])
-        if results.finished:
-            folder.write(SCORES, csv_bytes(results.scores))
-            folder.write(SUMMARY, csv_bytes(results.summary))
-        figures = draw_figures(results, FIGURE_FORMATS)
-        for figure in figures:
-            for suffix, content in figure.files.items():
-                folder.write(f"{figure.name}.{suffix}", content)
-        folder.write(REPORT, render_page(results, figures).encode(errors="backslashreplace"))
+def merge_and_print(folder: RunFolder) -> Results:
+    """Write the folder's tables, figures and report, and print what they say."""
+    results = merge(folder)
     if results.finished:
-        _print_summary(results)
+        _print_tables(results)
     say()
     for sentence in [*results.notices, *(finding.headline for finding in results.findings)]:
         say(sentence)
@@ -29,7 +19,7 @@ def merge(folder: RunFolder) -> Results:
     return results
 
 
-def _print_summary(results: Results) -> None:
+def _print_tables(results: Results) -> None:
     published = "; [published]" if results.is_published else ""
     say(f"\nAfter preprocessing{published}")
     _print_table(results.dimensions_table())

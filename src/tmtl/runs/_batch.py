@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -12,17 +12,12 @@ from mudata import MuData
 from .. import __version__
 from ..report import Batch, leading_method
 from ..sc import get, pp
-from ..sc._prepared import prepared_data, preprocessing_log
-from ..sc._resolve import resolve_labels
-from ..sc._text import sample
+from ..sc._internal import prepared_data, preprocessing_log, require_storable, resolve_labels, sample, write_hdf5
 from ..sc.tl._fit import fit_and_store
 from ..study import StudyOptions
 from ._checkpoints import Checkpoints
-from ._console import say
-from ._execution import Execution
-from ._files import drafted
+from ._drafts import drafted
 from ._folder import RunFolder
-from ._h5mu import write_h5mu
 from ._identity import digest, now, versions
 from ._settings import Settings
 
@@ -32,20 +27,31 @@ _N_PROTEINS_SHOWN = 5
 _N_GENES_SHOWN = 5
 
 
+@dataclass(frozen=True)
+class Workers:
+    """Where the splits run, as the arguments of these names of `tl.tmtl`. None of this changes a score."""
+
+    n_jobs: int | None = None
+    client: Any = None
+    progress: bool = False
+
+
 def fit_batch(
     folder: RunFolder,
     name: str,
     load: Callable[[str], MuData],
     settings: Settings,
-    execution: Execution,
+    workers: Workers,
     warnings: list[str],
+    announce: Callable[[str], None],
 ) -> None:
     """Take a batch from the input to its .h5mu and its record. `warnings` fills up meanwhile."""
     start, selection = time.monotonic(), settings.selection
     modalities: dict[str, Any] = {"rna_mod": selection.rna_mod, "prot_mod": selection.prot_mod}
-    say(f"{name}: reading and preparing")
+    announce(f"{name}: reading and preparing")
     mdata = load(name)
     pp.prepare(mdata, domain_key=selection.domain_key, **modalities, **asdict(settings.prepare))
+    require_storable(mdata)
 
     prepared = prepared_data(mdata, **modalities)
     axes = [list(names) for names in (prepared.cells, prepared.genes, prepared.proteins)]
@@ -55,9 +61,9 @@ def fit_batch(
     checkpoints = Checkpoints(folder.state_path(name), stamp=digest(axes, __version__))
     n_saved = sum(job.startswith("split") for job in checkpoints)
     resumed = f", resuming after {n_saved} of {settings.study.n_splits} splits" if n_saved else ""
-    say(f"{name}: fitting {n_cells:,} cells, {n_genes:,} genes and {n_proteins:,} proteins{resumed}")
+    announce(f"{name}: fitting {n_cells:,} cells, {n_genes:,} genes and {n_proteins:,} proteins{resumed}")
     study = _with_present_targets(settings.study, resolve_labels(mdata, selection.domain_key))
-    fit_and_store(mdata, study, selection, checkpoints=checkpoints, **vars(execution))
+    fit_and_store(mdata, study, selection, checkpoints=checkpoints, **vars(workers))
 
     sources, skipped = get.sources(mdata), get.run_info(mdata)["skipped"]
     tables = {
@@ -69,11 +75,11 @@ def fit_batch(
     n_domains = len({*sources["domain"], *sources["source"]})
     dimensions = {"n_cells": n_cells, "n_domains": n_domains, "n_genes": n_genes, "n_proteins": n_proteins}
     with drafted(folder.result_path(name), folder.state_path(name)) as draft:
-        write_h5mu(mdata, draft)
+        write_hdf5(mdata, draft)
         seconds = round(time.monotonic() - start, 1)
         facts = {"dimensions": dimensions, "skipped": skipped, "warnings": list(dict.fromkeys(warnings)), **tables}
         folder.finish(Batch(name=name, ended=now(), seconds=seconds, versions=versions(), **facts), draft)
-    say(f"{name}: finished in {seconds:,.0f} s")
+    announce(f"{name}: finished in {seconds:,.0f} s")
 
 
 def _with_present_targets(study: StudyOptions, labels: pd.Series) -> StudyOptions:
