@@ -67,8 +67,8 @@ def test_any_label_text_survives_saving(tmp_path_factory, names):
 
 def test_reading_copies_no_large_array(fitted):
     study, arrays = load(fitted, "tmtl").study, fitted.uns["tmtl"]["arrays"]
-    assert np.shares_memory(study.predictions, arrays["predictions"])
-    assert np.shares_memory(study.coefs, arrays["coefs"])
+    assert np.shares_memory(study.cells.predictions, arrays["predictions"])
+    assert np.shares_memory(study.models.coefs, arrays["coefs"])
 
 
 def test_a_later_format_is_refused_by_name(fitted):

@@ -57,9 +57,9 @@ def by_the_book(data, roles, target):
 def test_work_shared_between_targets_gives_each_targets_own_result(data, solver):
     options = FitOptions(GRID, solver=solver, tol=1e-9, early_stopping=False)
     result = run(data, n_splits=1, methods=PAPER_METHODS, fit=options)
-    assert np.nanmax(result.contrast_norms) > 0.1
+    assert np.nanmax(result.by_source("contrast_norm")) > 0.1
     for target, scores in result.scores.groupby("domain"):
-        expected = by_the_book(data, result.splits[:, 0], target)
+        expected = by_the_book(data, result.cells.splits[:, 0], target)
         assert scores.set_index("method")["relative_mse"].to_dict() == pytest.approx(expected, abs=1e-5)
 
 
@@ -97,19 +97,19 @@ def test_a_costly_step_that_overshoots_is_abandoned_without_changing_the_choice(
 
 
 def test_split_sizes_and_seeds(data):
-    splits = run(data, methods="ridge").splits
+    splits = run(data, methods="ridge").cells.splits
     assert np.bincount(splits[data.domains == "d0", 0]).tolist() == [21, 10, 12]
     assert (splits[:, 0] != splits[:, 1]).any()
-    assert (splits != run(data, methods="ridge", seed=1).splits).any()
-    np.testing.assert_array_equal(splits[:, :1], run(data, methods="ridge", n_splits=1).splits)
+    assert (splits != run(data, methods="ridge", seed=1).cells.splits).any()
+    np.testing.assert_array_equal(splits[:, :1], run(data, methods="ridge", n_splits=1).cells.splits)
 
 
 def test_no_method_sees_the_test_cells(data):
     first = run(data, methods="all", n_splits=1)
-    spoiled = np.where(first.splits == 2, 100 - data.Y, data.Y)
+    spoiled = np.where(first.cells.splits == 2, 100 - data.Y, data.Y)
     second = run(StudyData(data.X, spoiled, data.domains), methods="all", n_splits=1)
-    np.testing.assert_array_equal(first.predictions, second.predictions)
-    assert np.isfinite(first.predictions[:, first.splits[:, 0] == 2]).all()
+    np.testing.assert_array_equal(first.cells.predictions, second.cells.predictions)
+    assert np.isfinite(first.cells.predictions[:, first.cells.splits[:, 0] == 2]).all()
 
 
 def test_groups_are_held_out_whole_across_domains(data):
@@ -125,15 +125,15 @@ def test_scores_leave_out_missing_proteins(data):
     Y = np.where(np.random.default_rng(0).random(data.Y.shape) < 0.2, np.nan, data.Y)
     Y[data.domains == "d0", 1] = np.nan
     result = run(StudyData(data.X, Y, data.domains), methods="debiased", n_splits=1)
-    train, test = ((data.domains == "d0") & (result.splits[:, 0] == role) for role in (0, 2))
-    predicted, observed = result.predictions[0, test][:, [0, 2, 3]], Y[test][:, [0, 2, 3]]
+    train, test = ((data.domains == "d0") & (result.cells.splits[:, 0] == role) for role in (0, 2))
+    predicted, observed = result.cells.predictions[0, test][:, [0, 2, 3]], Y[test][:, [0, 2, 3]]
     null = np.nansum((observed - np.nanmean(Y[train][:, [0, 2, 3]], axis=0)) ** 2)
     assert result.scores["relative_mse"][0] == pytest.approx(np.nansum((observed - predicted) ** 2) / null, rel=1e-5)
     assert result.protein_pearson[0, 0, 0, 0] == pytest.approx(
         pd.Series(observed[:, 0]).corr(pd.Series(predicted[:, 0]))
     )
     assert np.isnan(result.protein_relative_mse[0, 0, 0]).tolist() == [False, True, False, False]
-    assert np.isfinite(result.intercepts).all()
+    assert np.isfinite(result.models.intercepts).all()
 
 
 def test_intervals_cover_new_cells():
@@ -141,9 +141,9 @@ def test_intervals_cover_new_cells():
     old = np.arange(len(X)) % 3000 < 1000
     result = run(StudyData(X[old], Y[old], labels[old]), methods="adaptive", n_splits=5)
     new = ~old & (labels == "d0")
-    errors = np.abs(Y[new] - X[new] @ result.coefs[0, 0] - result.intercepts[0, 0])
+    errors = np.abs(Y[new] - X[new] @ result.models.coefs[0, 0] - result.models.intercepts[0, 0])
     for level in (0.5, 0.9):
-        radii = result.interval_radii[0, 0][:, np.isclose(result.interval_levels, level)].ravel()
+        radii = result.models.interval_radii[0, 0][:, np.isclose(result.models.interval_levels, level)].ravel()
         assert (errors <= radii).mean() == pytest.approx(level, abs=0.035)
 
 

@@ -1,17 +1,25 @@
 """The rotating-target evaluation and the final models. Internal: users reach them through :mod:`tmtl.sc`."""
 
 from ._inputs import StudyData, StudyOptions
+from ._jobs import JobOutput
+from ._models import FinalModels
 from ._parallel import n_workers
-from ._result import N_TOP_GENES, StudyResult
+from ._predictor import StudyPredictor
+from ._result import N_TOP_GENES, CellResults, StudyResult, first_method_measures
 from ._run import run_study
 from ._splits import ROLES, too_small_domains
 
 __all__ = [
     "N_TOP_GENES",
     "ROLES",
+    "CellResults",
+    "FinalModels",
+    "JobOutput",
     "StudyData",
     "StudyOptions",
+    "StudyPredictor",
     "StudyResult",
+    "first_method_measures",
     "n_workers",
     "run_study",
     "too_small_domains",

@@ -7,10 +7,12 @@ import numpy as np
 from ..estimators import METHODS, Cells, Centre, Fit, Problem, cross_validation_problem, holdout_problem, intercept_of
 from ..solver import single_thread
 from ._inputs import StudyData, StudyOptions
+from ._models import MEAN_X, MEAN_Y
 from ._result import N_TOP_GENES
-from ._splits import final_folds, split_roles
+from ._splits import TEST, final_folds, split_roles
 
-Record = dict[str, np.ndarray]
+#: What a job returns. Run folders keep it as a checkpoint, so a reader must do without arrays that were added later.
+JobOutput = dict[str, np.ndarray]
 FINAL = "final"
 
 
@@ -19,7 +21,7 @@ def split_job(split: int) -> str:
     return f"split-{split:04}"
 
 
-def run_job(job: str, data: StudyData, options: StudyOptions) -> Record:
+def run_job(job: str, data: StudyData, options: StudyOptions) -> JobOutput:
     """Run the job of this name. The result depends on nothing but the arguments."""
     with single_thread():
         return _fit_final(data, options) if job == FINAL else _run_split(data, options, int(job.split("-")[1]))
@@ -40,33 +42,35 @@ def _fit_all(problem: Problem, methods: Sequence[str]) -> list[list[Fit]]:
     return [list(problem.fit(METHODS[method]).values()) for method in methods]
 
 
-def _run_split(data: StudyData, options: StudyOptions, split: int) -> Record:
+def _run_split(data: StudyData, options: StudyOptions, split: int) -> JobOutput:
     roles = split_roles(data, options.seed, split)
     problem = split_problem(data, options, roles)
     fits = _fit_all(problem, options.methods)
     members = list(data.members.values())
     tested, predictions, null_errors = [], [], []
     for t, target in enumerate(problem.targets):
-        rows = members[target][roles[members[target]] == 2]
+        rows = members[target][roles[members[target]] == TEST]
         centre = problem.final.train[target].centre
         cells = Cells.centred(data.X[rows], data.Y[rows], centre)
         tested.append(rows)
-        predictions.append([cells.predict(row[t].coef) + centre.y for row in fits])
+        predictions.append([row[t].predictor.predict(cells.X) + centre.y for row in fits])
         null_errors.append(np.nansum(cells.Y**2, axis=0, dtype=np.float64))
+    zero = np.zeros((data.X.shape[1], data.Y.shape[1]), np.float32)
+    coefs = [[zero if fit.coef is None else fit.coef for fit in row] for row in fits]
     return {
         **_describe(fits),
         **_paths(fits),
+        **_by_source("weight", [[fit.source_weights for fit in row] for row in fits]),
+        **_by_source("contrast_norm", [[fit.contrast_norms for fit in row] for row in fits]),
         "tested": np.concatenate(tested),
         "predictions": np.concatenate(predictions, axis=1, dtype=np.float32),
         "null_errors": np.array(null_errors),
-        "selected": np.packbits([[fit.coef != 0 for fit in row] for row in fits]),
-        "top": np.packbits([[_top_genes(fit.coef) for fit in row] for row in fits]),
-        "contrast_norms": _by_source(fits, "contrast_norms", len(members)),
-        "source_weights": _by_source(fits, "source_weights", len(members)),
+        "selected": np.packbits([[coef != 0 for coef in row] for row in coefs]),
+        "top": np.packbits([[_top_genes(coef) for coef in row] for row in coefs]),
     }
 
 
-def _fit_final(data: StudyData, options: StudyOptions) -> Record:
+def _fit_final(data: StudyData, options: StudyOptions) -> JobOutput:
     fold_of, members = final_folds(data, options.seed), list(data.members.values())
     folds = [
         {t: (members[t][~out[members[t]]], members[t][out[members[t]]]) for t in options.target_positions(data)}
@@ -76,34 +80,48 @@ def _fit_final(data: StudyData, options: StudyOptions) -> Record:
     pooled = _fit_unlabelled(X, Y, fold_of, options)
     problem = cross_validation_problem(X, Y, data.members, folds, options.fit)
     fits = _fit_all(problem, options.methods)
-    intercepts = [[intercept_of(problem, t, f.coef) for t, f in zip(problem.targets, row, strict=True)] for row in fits]
-    coefs = np.array([[fit.coef for fit in row] for row in fits], np.float32)
-    return {**_describe(fits), **pooled, "coefs": coefs, "intercepts": np.array(intercepts, np.float32)}
+    return {**_describe(fits), **pooled, **_parameters(problem, fits)}
 
 
-def _fit_unlabelled(X: np.ndarray, Y: np.ndarray, fold_of: np.ndarray, options: StudyOptions) -> Record:
+def _parameters(problem: Problem, fits: list[list[Fit]]) -> JobOutput:
+    """Coefficients and intercepts of the linear models, and the arrays of the others as ``model.m.t.name``."""
+    first = problem.final.train[0]
+    coefs = np.full((len(fits), len(problem.targets), first.X.shape[1], first.Y.shape[1]), np.nan, np.float32)
+    intercepts, output = coefs[:, :, 0].copy(), {}
+    for m, row in enumerate(fits):
+        for t, (target, fit) in enumerate(zip(problem.targets, row, strict=True)):
+            if fit.coef is not None:
+                coefs[m, t], intercepts[m, t] = fit.coef, intercept_of(problem, target, fit.coef)
+                continue
+            centre = problem.final.train[target].centre
+            arrays = {**fit.predictor.to_arrays(), MEAN_X: centre.x, MEAN_Y: centre.y}
+            output |= {f"model.{m}.{t}.{name}": np.asarray(array) for name, array in arrays.items()}
+    return {"coefs": coefs, "intercepts": intercepts, **output}
+
+
+def _fit_unlabelled(X: np.ndarray, Y: np.ndarray, fold_of: np.ndarray, options: StudyOptions) -> JobOutput:
     """Ridge regression of all cells as one domain. It keeps the differences between types, which a new type needs."""
     train, validation = ({"": np.flatnonzero(mask)} for mask in (fold_of > 0, fold_of == 0))
-    coef = holdout_problem(X, Y, train, validation, [0], options.fit).fit(METHODS["ridge"])[0].coef
+    coef = np.asarray(holdout_problem(X, Y, train, validation, [0], options.fit).fit(METHODS["ridge"])[0].coef)
     intercept = Centre.of(X, Y).intercept(coef)
     return {"pooled_coef": coef.astype(np.float32), "pooled_intercept": intercept.astype(np.float32)}
 
 
-def _describe(fits: list[list[Fit]]) -> Record:
+def _describe(fits: list[list[Fit]]) -> JobOutput:
     """A (methods, targets) array for each column of the fits' table."""
     columns = {
         "penalty": lambda fit: np.median(fit.penalty),
         "correction_penalty": lambda fit: np.median(fit.correction_penalty),
         "weights": lambda fit: fit.weights,
-        "n_genes": lambda fit: fit.coef.any(axis=1).sum(),
-        "n_iter": lambda fit: fit.effort.n_iter,
-        "gap": lambda fit: fit.effort.gap,
-        "converged": lambda fit: fit.effort.converged,
+        "n_genes": lambda fit: np.nan if fit.coef is None else fit.coef.any(axis=1).sum(),
+        "n_iter": lambda fit: fit.convergence.n_iter,
+        "gap": lambda fit: fit.convergence.gap,
+        "converged": lambda fit: fit.convergence.converged,
     }
     return {f"fit_{name}": np.array([[read(fit) for fit in row] for row in fits]) for name, read in columns.items()}
 
 
-def _paths(fits: list[list[Fit]]) -> Record:
+def _paths(fits: list[list[Fit]]) -> JobOutput:
     trials = [(m, t, trial) for m, row in enumerate(fits) for t, fit in enumerate(row) for trial in fit.path]
     return {
         "path_method": np.array([m for m, _, _ in trials], np.intp),
@@ -123,9 +141,6 @@ def _top_genes(coef: np.ndarray) -> np.ndarray:
     return (size >= np.partition(used.T.copy(), -N_TOP_GENES)[:, -N_TOP_GENES]) & (size > 0)
 
 
-def _by_source(fits: list[list[Fit]], name: str, n_domains: int) -> np.ndarray:
-    """A (targets, domains) array from the first method that reports `name`."""
-    for row in fits:
-        if getattr(row[0], name) is not None:
-            return np.array([getattr(fit, name) for fit in row], np.float32)
-    return np.full((len(fits[0]), n_domains), np.nan, np.float32)
+def _by_source(measure: str, values: list[list[np.ndarray | None]]) -> JobOutput:
+    """A (targets, domains) array named ``source.measure.m`` for each method that has `values`."""
+    return {f"source.{measure}.{m}": np.array(row, np.float32) for m, row in enumerate(values) if row[0] is not None}

@@ -1,12 +1,25 @@
 """What a study returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from ._models import FinalModels
+
 #: A gene counts as a top gene of a protein in a split when its coefficient is among this many largest.
 N_TOP_GENES = 20
+
+
+@dataclass(frozen=True)
+class CellResults:
+    """What a study knows of single cells."""
+
+    #: (n, S) int8: an index into ``ROLES``.
+    splits: np.ndarray
+    #: (M, n, K) float32: each cell's prediction from the first split that held it out; NaN if none did.
+    predictions: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -20,8 +33,8 @@ class StudyResult:
     methods: tuple[str, ...]
     targets: tuple[str, ...]
     domains: tuple[str, ...]
-    #: (n, S) int8: an index into ``ROLES``.
-    splits: np.ndarray
+    models: FinalModels
+    cells: CellResults
     #: One row per domain, method and split: domain, n_cells, method, split, relative_mse, mse, null_mse, pearson,
     #: then the columns of `final_fits` from ``penalty`` on.
     scores: pd.DataFrame
@@ -35,24 +48,62 @@ class StudyResult:
     protein_relative_mse: np.ndarray
     #: (M, T, S, K) float32. NaN where a protein was not measured, and 0 for a constant prediction.
     protein_pearson: np.ndarray
-    #: (T, S, D) float32: the weight that ``adaptive`` gave each source. NaN if it was not run, and for the target.
-    source_weights: np.ndarray
-    #: (T, S, D) float32: each source's contrast norm in the ``fused`` fit. NaN if it was not run, and for the target.
-    contrast_norms: np.ndarray
+    #: For each measure, a (T, S, D) float32 array from each method that reports it, with NaN for the target itself.
+    #: "weight" is the factor on a source's model, and "contrast_norm" a source's distance in a fused fit.
+    source_measures: Mapping[str, Mapping[str, np.ndarray]]
     #: (M, T, p, K) uint16: the number of splits in which the coefficient was not zero.
     n_selected: np.ndarray
     #: (M, T, p, K) uint16: the number of splits in which the gene was a top gene of the protein.
     n_top: np.ndarray
-    #: (M, n, K) float32: each cell's prediction from the first split that held it out; NaN if none did.
-    predictions: np.ndarray
-    #: (Q,) increasing coverage levels.
-    interval_levels: np.ndarray
-    #: (M, T, K, Q) float32: half-widths of prediction intervals, from held-out residuals.
-    interval_radii: np.ndarray
-    #: (M, T, p, K) float32. A prediction is ``X @ coefs[m, t] + intercepts[m, t]``.
-    coefs: np.ndarray
-    #: (M, T, K) float32.
-    intercepts: np.ndarray
-    #: (p, K) and (K,) float32: one ridge model of all cells that ignores their labels, for unseen domains.
-    pooled_coef: np.ndarray
-    pooled_intercept: np.ndarray
+
+    @property
+    def n_splits(self) -> int:
+        """The number of splits."""
+        return self.protein_pearson.shape[2]
+
+    def by_source(self, measure: str, method: str | None = None) -> np.ndarray | None:
+        """One of `source_measures`, by default from the first method that reports it. None if it was not reported."""
+        reported = self.source_measures.get(measure, {})
+        return reported.get(next((name for name in self.methods if name in reported), "") if method is None else method)
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether a domain is one cell type of one batch."""
+        return False
+
+    @property
+    def domain_names(self) -> pd.DataFrame:
+        """One row per domain: ``batch`` in a joint study, and the cell type as ``domain``."""
+        return pd.DataFrame({"domain": self.domains})
+
+    @property
+    def target_names(self) -> pd.DataFrame:
+        """The targets' rows of `domain_names`."""
+        return self.domain_names.iloc[[self.domains.index(label) for label in self.targets]].reset_index(drop=True)
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        """The former names, until every reader has moved."""
+        if name in ("splits", "predictions"):
+            return getattr(self.cells, name)
+        if name in ("coefs", "intercepts", "pooled_coef", "pooled_intercept", "interval_levels", "interval_radii"):
+            return getattr(self.models, name)
+        if name in ("source_weights", "contrast_norms"):
+            values = self.by_source("weight" if name == "source_weights" else "contrast_norm")
+            shape = (len(self.targets), self.n_splits, len(self.domains))
+            return np.full(shape, np.nan, np.float32) if values is None else values
+        raise AttributeError(name)
+
+
+def first_method_measures(
+    methods: tuple[str, ...], arrays: Mapping[str, np.ndarray]
+) -> dict[str, dict[str, np.ndarray]]:
+    """`source_measures` from the arrays of format 1, which kept each only for the first method that reported it."""
+    reporters = {
+        ("weight", "source_weights"): ("adaptive",),
+        ("contrast_norm", "contrast_norms"): ("fused", "debiased", "taskwise_fused", "taskwise_debiased"),
+    }
+    return {
+        measure: {first: arrays[name]}
+        for (measure, name), known in reporters.items()
+        if name in arrays and (first := next((method for method in methods if method in known), None))
+    }

@@ -10,7 +10,7 @@ from .._limits import require_memory
 from ..solver import ConvergenceWarning, observed_patterns
 from ._collect import collect
 from ._inputs import StudyData, StudyOptions
-from ._jobs import FINAL, Record, run_job, split_job
+from ._jobs import FINAL, JobOutput, run_job, split_job
 from ._parallel import n_workers, run_jobs
 from ._result import StudyResult
 from ._splits import split_roles, too_small_domains
@@ -22,7 +22,7 @@ def run_study(
     *,
     n_jobs: int | None = None,
     client: Any = None,
-    checkpoints: MutableMapping[str, Record] | None = None,
+    checkpoints: MutableMapping[str, JobOutput] | None = None,
     progress: bool = True,
 ) -> StudyResult:
     """Score every method with each target in turn, and fit the final models.
@@ -35,18 +35,18 @@ def run_study(
         raise ValueError(f"Cell type {label!r} cannot be split: it has {reason}. Leave it out.")
     splits = np.stack([split_roles(data, options.seed, split) for split in range(options.n_splits)], axis=1)
     jobs = [FINAL, *map(split_job, range(options.n_splits))]  # the longest first
-    records = {job: checkpoints[job] for job in jobs if checkpoints is not None and job in checkpoints}
-    pending = [job for job in jobs if job not in records]
+    outputs = {job: checkpoints[job] for job in jobs if checkpoints is not None and job in checkpoints}
+    pending = [job for job in jobs if job not in outputs]
     _check_memory(data, options, 0 if client is not None else n_workers(n_jobs, len(pending)))
 
-    with tqdm(total=len(jobs), initial=len(records), disable=not progress, desc="splits and final fit") as bar:
-        for job, record in run_jobs(run_job, pending, (data, options), n_jobs=n_jobs, client=client):
+    with tqdm(total=len(jobs), initial=len(outputs), disable=not progress, desc="splits and final fit") as bar:
+        for job, output in run_jobs(run_job, pending, (data, options), n_jobs=n_jobs, client=client):
             if checkpoints is not None:
-                checkpoints[job] = record
-            records[job] = record
+                checkpoints[job] = output
+            outputs[job] = output
             bar.update()
 
-    result = collect(data, options, splits, [records[job] for job in jobs[1:]], records[FINAL])
+    result = collect(data, options, splits, [outputs[job] for job in jobs[1:]], outputs[FINAL])
     converged = np.concatenate([result.scores["converged"], result.final_fits["converged"]])
     if not converged.all():
         warnings.warn(

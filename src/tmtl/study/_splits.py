@@ -9,6 +9,7 @@ from ..estimators import cells_by_label
 from ._inputs import StudyData
 
 ROLES = ("train", "validation", "test")
+TEST = ROLES.index("test")
 _SHARES = np.array([0.5, 0.25, 0.25])
 _N_FINAL_FOLDS = 3
 _MIN_CELLS = 4  # two to train, one to validate and one to test

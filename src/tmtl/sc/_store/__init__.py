@@ -2,6 +2,8 @@
 
 from ._access import load, require_free_slot, save
 from ._matching import stored_rows
-from ._record import DEFAULT_METHOD, Record, RunInfo, position
+from ._stored import DEFAULT_METHOD, RunInfo, StoredResult, position
 
-__all__ = ["DEFAULT_METHOD", "Record", "RunInfo", "load", "position", "require_free_slot", "save", "stored_rows"]
+Record = StoredResult  # the former name, until every reader has moved
+
+__all__ = ["DEFAULT_METHOD", "RunInfo", "StoredResult", "load", "position", "require_free_slot", "save", "stored_rows"]

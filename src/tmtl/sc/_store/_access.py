@@ -1,4 +1,4 @@
-"""Put a record into a MuData, and take it out."""
+"""Put a result into a MuData, and take it out."""
 
 import logging
 
@@ -6,7 +6,7 @@ from mudata import MuData
 
 from ._format import decode, encode, is_result
 from ._matching import require_same_labels
-from ._record import Record
+from ._stored import StoredResult
 
 logger = logging.getLogger("tmtl.tl")
 
@@ -21,20 +21,20 @@ def require_free_slot(mdata: MuData, key: str) -> None:
         raise ValueError(f"`.uns[{key!r}]` holds something that is not a tmtl result. Pass another `key_added`.")
 
 
-def save(mdata: MuData, key: str, record: Record) -> None:
-    """Write `record` to ``mdata.uns[key]``, in one assignment."""
-    mdata.uns[key] = encode(record)
+def save(mdata: MuData, key: str, result: StoredResult) -> None:
+    """Write `result` to ``mdata.uns[key]``, in one assignment."""
+    mdata.uns[key] = encode(result)
     logger.info("Stored scores, splits, models and out-of-sample predictions in `.uns[%r]`", key)
 
 
-def load(mdata: MuData, key: str) -> Record:
-    """The record in ``mdata.uns[key]``, refused if its cell types are no longer those of `mdata`."""
+def load(mdata: MuData, key: str) -> StoredResult:
+    """The result in ``mdata.uns[key]``, refused if its cell types are no longer those of `mdata`."""
     if not isinstance(mdata, MuData):
         raise TypeError(f"Expected the MuData that `tl.tmtl` was run on, not {type(mdata).__name__}.")
     if not is_result(mdata.uns.get(key)):
         others = [name for name, entry in mdata.uns.items() if is_result(entry)]
         remedy = f"Pass `key=` as one of {others}." if others else "Run `tl.tmtl` on this object first."
         raise KeyError(f"No tmtl result in `.uns[{key!r}]`. {remedy}")
-    record = decode(mdata.uns[key], f"The result in `.uns[{key!r}]`")
-    require_same_labels(mdata, record)
-    return record
+    result = decode(mdata.uns[key], f"The result in `.uns[{key!r}]`")
+    require_same_labels(mdata, result)
+    return result

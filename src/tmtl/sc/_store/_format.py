@@ -1,4 +1,4 @@
-"""Turn a record into what anndata can write, and back.
+"""Turn a result into what anndata can write, and back.
 
 Only numbers, plain arrays and ASCII JSON are written, under fixed keys. Users' names are always values, since a ``/``
 in a key breaks saving. Tables are split into columns, since pandas 2 and 3 write text columns differently.
@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tmtl.study import StudyResult
+from tmtl.study import CellResults, FinalModels, StudyResult, first_method_measures
 
 from .._prepared import RnaTransform
-from ._record import Record, RunInfo
+from ._stored import RunInfo, StoredResult
 
 FORMAT_NAME = "tmtl-result"
 FORMAT_VERSION = 1
@@ -25,7 +25,11 @@ FORMAT_VERSION = 1
 _STUDY_NAMES = ("methods", "targets", "domains")
 _AXIS_NAMES = ("cells", "genes", "proteins")
 _TABLES = ("scores", "final_fits", "paths")
-_CELL_ARRAYS = ("cell_domains", "observed")
+#: The arrays of each part of a result.
+_SCORE_ARRAYS = ("protein_relative_mse", "protein_pearson", "n_selected", "n_top")
+_MODEL_ARRAYS = ("coefs", "intercepts", "pooled_coef", "pooled_intercept", "interval_levels", "interval_radii")
+_CELL_ARRAYS = ("splits", "predictions")
+_INPUT_ARRAYS = ("cell_domains", "observed")
 #: The axes of each array. Splits and interval levels have no names.
 _AXES = {
     "splits": ("cells", None),
@@ -52,23 +56,29 @@ def is_result(entry: object) -> bool:
     return isinstance(entry, Mapping) and str(entry.get("format")) == FORMAT_NAME
 
 
-def encode(record: Record) -> dict[str, Any]:
-    """The entry for ``.uns``. It shares the record's arrays."""
-    study = record.study
-    return {
+def encode(result: StoredResult) -> dict[str, Any]:
+    """The entry for ``.uns``. It shares the result's arrays."""
+    study = result.study
+    parts = {_SCORE_ARRAYS: study, _MODEL_ARRAYS: study.models, _CELL_ARRAYS: study.cells, _INPUT_ARRAYS: result}
+    arrays = {name: getattr(part, name) for names, part in parts.items() for name in names}
+    nonlinear = {
+        str(study.methods.index(method)): {str(t): dict(model) for t, model in enumerate(models)}
+        for method, models in study.models.nonlinear.items()
+    }
+    return ({"nonlinear": nonlinear} if nonlinear else {}) | {
         "format": FORMAT_NAME,
         "format_version": FORMAT_VERSION,
-        "info": json.dumps(asdict(record.info), default=lambda value: value.tolist()),
+        "info": json.dumps(asdict(result.info), default=lambda value: value.tolist()),
         "names": {name: _text_array(getattr(study, name)) for name in _STUDY_NAMES}
-        | {name: _text_array(getattr(record, name)) for name in _AXIS_NAMES},
+        | {name: _text_array(getattr(result, name)) for name in _AXIS_NAMES},
         "tables": {name: _encode_table(getattr(study, name)) for name in _TABLES},
-        "arrays": {name: getattr(record if name in _CELL_ARRAYS else study, name) for name in _AXES},
-        "transform": record.transform.to_dict(),
+        "arrays": {"source_weights": study.source_weights, "contrast_norms": study.contrast_norms, **arrays},
+        "transform": result.transform.to_dict(),
     }
 
 
-def decode(entry: Mapping[str, Any], place: str) -> Record:
-    """The record in `entry`, sharing its arrays. `place` names the entry in errors."""
+def decode(entry: Mapping[str, Any], place: str) -> StoredResult:
+    """The result in `entry`, sharing its arrays. `place` names the entry in errors."""
     version = entry.get("format_version")
     if version is not None and version != FORMAT_VERSION:
         raise ValueError(
@@ -83,7 +93,7 @@ def decode(entry: Mapping[str, Any], place: str) -> Record:
         ) from error
 
 
-def _decode_version_1(entry: Mapping[str, Any]) -> Record:
+def _decode_version_1(entry: Mapping[str, Any]) -> StoredResult:
     if "format_version" not in entry:
         raise KeyError("format_version")
     names = {name: entry["names"][name].tolist() for name in _STUDY_NAMES + _AXIS_NAMES}
@@ -95,13 +105,21 @@ def _decode_version_1(entry: Mapping[str, Any]) -> Record:
 
     study_fields: dict[str, Any] = {name: tuple(names[name]) for name in _STUDY_NAMES}
     study_fields |= {name: _decode_table(entry["tables"][name]) for name in _TABLES}
-    study_fields |= {name: array for name, array in arrays.items() if name not in _CELL_ARRAYS}
-    return Record(
+    study_fields |= {name: arrays[name] for name in _SCORE_ARRAYS}
+    methods = study_fields["methods"]
+    nonlinear = {
+        methods[int(m)]: [models[str(t)] for t in range(len(names["targets"]))]
+        for m, models in entry.get("nonlinear", {}).items()
+    }
+    study_fields["models"] = FinalModels(methods, nonlinear=nonlinear, **{name: arrays[name] for name in _MODEL_ARRAYS})
+    study_fields["cells"] = CellResults(**{name: arrays[name] for name in _CELL_ARRAYS})
+    study_fields["source_measures"] = first_method_measures(methods, arrays)
+    return StoredResult(
         study=StudyResult(**study_fields),
         info=RunInfo(**json.loads(entry["info"])),
         transform=RnaTransform.from_dict(entry["transform"]),
         **{name: pd.Index(names[name]) for name in _AXIS_NAMES},
-        **{name: arrays[name] for name in _CELL_ARRAYS},
+        **{name: arrays[name] for name in _INPUT_ARRAYS},
     )
 
 

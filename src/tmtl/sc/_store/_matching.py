@@ -7,21 +7,21 @@ from mudata import MuData
 from .._counts import as_dense
 from .._resolve import has_labels, resolve_labels
 from .._text import sample
-from ._record import Record
+from ._stored import StoredResult
 
 #: Renaming moves many cells at once, so a sample is enough to see it.
 _N_CELLS_COMPARED = 2_000
 
 
-def require_same_labels(mdata: MuData, record: Record) -> None:
+def require_same_labels(mdata: MuData, result: StoredResult) -> None:
     """Refuse an object in which a fitted cell now has another cell type."""
-    key = record.info.domain_key
+    key = result.info.domain_key
     if not has_labels(mdata, key):  # without the column, nothing contradicts the stored labels
         return
     labels = resolve_labels(mdata, key).dropna()
-    rows = record.cells.get_indexer(labels.index)
+    rows = result.cells.get_indexer(labels.index)
     labels, rows = labels[rows >= 0], rows[rows >= 0]
-    fitted = np.array(record.study.domains, dtype=object)[record.cell_domains[rows]]
+    fitted = np.array(result.study.domains, dtype=object)[result.cell_domains[rows]]
     changed = np.flatnonzero(labels.to_numpy() != fitted)
     if changed.size:
         first = changed[0]
@@ -32,35 +32,35 @@ def require_same_labels(mdata: MuData, record: Record) -> None:
         )
 
 
-def stored_rows(mdata: MuData, record: Record) -> np.ndarray:
+def stored_rows(mdata: MuData, result: StoredResult) -> np.ndarray:
     """For each cell of `mdata`, its row in the stored arrays, or -1 if it took no part in the fit."""
-    rows = record.cells.get_indexer(mdata.obs_names)
+    rows = result.cells.get_indexer(mdata.obs_names)
     if not (rows >= 0).any():
         raise ValueError(
             f"No cell of this object is in the stored result: it has {sample(mdata.obs_names)}, and the fit had "
-            f"{sample(record.cells)}. Restore the cell names, or run `tl.tmtl` again."
+            f"{sample(result.cells)}. Restore the cell names, or run `tl.tmtl` again."
         )
-    _require_same_cells(mdata, record)
+    _require_same_cells(mdata, result)
     return rows
 
 
-def _require_same_cells(mdata: MuData, record: Record) -> None:
+def _require_same_cells(mdata: MuData, result: StoredResult) -> None:
     """Refuse names that have passed to other cells, as when an index of numbers is reset after subsetting.
 
     Such a cell carries exactly the protein values that were stored under another name. Values that were only
     transformed since the fit match no stored cell, and are no reason to refuse.
     """
-    proteins = mdata.mod.get(record.info.prot_mod)
+    proteins = mdata.mod.get(result.info.prot_mod)
     if proteins is None or proteins.X is None:
         return
-    rows = record.cells.get_indexer(proteins.obs_names)
-    columns = record.proteins.get_indexer(proteins.var_names)
+    rows = result.cells.get_indexer(proteins.obs_names)
+    columns = result.proteins.get_indexer(proteins.var_names)
     compared = np.flatnonzero(rows >= 0)
     compared = compared[:: max(1, len(compared) // _N_CELLS_COMPARED)]
     if not compared.size or not (columns >= 0).any():
         return
     now = _row_hashes(as_dense(proteins.X[compared])[:, columns >= 0])
-    then = _row_hashes(record.observed[:, columns[columns >= 0]])
+    then = _row_hashes(result.observed[:, columns[columns >= 0]])
     moved = compared[(now != then[rows[compared]]) & np.isin(now, then)]
     if moved.size:
         raise ValueError(

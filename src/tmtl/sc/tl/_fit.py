@@ -13,11 +13,11 @@ from mudata import MuData
 
 from tmtl import __version__
 from tmtl._checks import check_count
-from tmtl.study import StudyData, StudyOptions, run_study, too_small_domains
+from tmtl.study import JobOutput, StudyData, StudyOptions, run_study, too_small_domains
 
 from .._prepared import prepared_data
 from .._resolve import DEFAULT_DOMAIN_KEY, require_writable, resolve_labels, resolve_modalities
-from .._store import Record, RunInfo, require_free_slot, save
+from .._store import RunInfo, StoredResult, require_free_slot, save
 from .._text import sample, suggest, warn
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def fit_and_store(
     key_added: str = "tmtl",
     n_jobs: int | None = None,
     client: Client | None = None,
-    checkpoints: MutableMapping[str, dict[str, np.ndarray]] | None = None,
+    checkpoints: MutableMapping[str, JobOutput] | None = None,
     progress: bool = True,
 ) -> None:
     """Do the work of `tl.tmtl` in place. `checkpoints` is as in `run_study`."""
@@ -82,7 +82,7 @@ def fit_and_store(
         skipped=skipped,
         n_unlabelled=int((~labelled).sum()),
     )
-    record = Record(
+    result = StoredResult(
         study=study,
         info=info,
         transform=prepared.transform,
@@ -92,7 +92,7 @@ def fit_and_store(
         cell_domains=pd.Index(study.domains).get_indexer(domains).astype(np.int32),
         observed=observed,
     )
-    save(mdata, key_added, record)
+    save(mdata, key_added, result)
 
 
 def _labels(mdata: MuData, cells: pd.Index, selection: Selection) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:

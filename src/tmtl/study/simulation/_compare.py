@@ -76,6 +76,7 @@ def plot(summary: pd.DataFrame, *, metric: str = "log_coef_error", ax: "Axes | N
     'Mean log coefficient error'
     """
     import matplotlib.pyplot as plt
+    from matplotlib.markers import MarkerStyle
 
     check_choice("metric", metric, tuple(METRICS))
     rows = summary[summary["metric"] == metric]
@@ -85,8 +86,11 @@ def plot(summary: pd.DataFrame, *, metric: str = "log_coef_error", ax: "Axes | N
     for i, method in enumerate(methods):
         own = (rows["method"] == method).to_numpy()
         x = positions[own] + 0.8 * ((i + 0.5) / len(methods) - 0.5)
-        ax.plot(x, rows["mean"][own], "o", color=_COLOURS[i], markersize=4, label=method)
-        ax.plot(x, rows["published_mean"][own], "_", color=_COLOURS[i], markersize=9, markeredgewidth=1.5)
+        # Once the colours are used up they return with another marker.
+        lap, colour = divmod(i, len(_COLOURS))
+        marker = "o" if lap == 0 else MarkerStyle((2 + lap, 0, 0))  # a polygon
+        ax.plot(x, rows["mean"][own], marker=marker, ls="", color=_COLOURS[colour], markersize=4, label=method)
+        ax.plot(x, rows["published_mean"][own], "_", color=_COLOURS[colour], markersize=9, markeredgewidth=1.5)
     ax.plot([], [], "_", color="0.3", markersize=9, markeredgewidth=1.5, label="published")
     for position in range(1, len(names), 2):
         ax.axvspan(position - 0.5, position + 0.5, color="0.95", zorder=0)

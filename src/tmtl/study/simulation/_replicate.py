@@ -52,7 +52,8 @@ def run(
     Returns
     -------
     One row per setting, replication and method: the setting's fields, ``replication``, ``draw``, ``method``,
-    ``log_coef_error``, ``test_rmse``, ``negative_transfer`` and ``converged``.
+    ``log_coef_error``, ``test_rmse``, ``negative_transfer`` and ``converged``. The first and the third compare
+    coefficients, so they are NaN for a method that is not linear.
 
     Examples
     --------
@@ -111,17 +112,18 @@ def _replicate(job: tuple[Setting, int], methods: Sequence[str], n_draws: int, s
             taskwise = _problem(X, Y, list(map(len, Xs)), replace(options, lambdas=grid))
             problems |= dict.fromkeys(["taskwise_fused", "taskwise_debiased"], taskwise)
         fits = {method: problems.get(method, problem).fit(METHODS[method])[0] for method in methods}
-        errors = {method: fit.coef - coefs[0] for method, fit in fits.items()}
+        errors = {method: fit.coef - coefs[0] for method, fit in fits.items() if fit.coef is not None}
+        coef_errors = {method: (errors[method] ** 2).sum() if method in errors else np.nan for method in fits}
         return [
             {
                 **asdict(setting),
                 "replication": replication,
                 "draw": draw,
                 "method": method,
-                "log_coef_error": np.log((error**2).sum() / setting.n_tasks),
-                "test_rmse": np.sqrt(((X_test @ error) ** 2).mean()),
-                "negative_transfer": np.linalg.norm(error) > np.linalg.norm(errors["target_only"]),
-                "converged": fits[method].effort.converged,
+                "log_coef_error": np.log(coef_errors[method] / setting.n_tasks),
+                "test_rmse": np.sqrt(((fit.predictor.predict(X_test) - X_test @ coefs[0]) ** 2).mean()),
+                "negative_transfer": coef_errors[method] > coef_errors["target_only"] if method in errors else np.nan,
+                "converged": fit.convergence.converged,
             }
-            for method, error in errors.items()
+            for method, fit in fits.items()
         ]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tmtl.study import StudyResult
+from tmtl.study import StudyPredictor, StudyResult
 
 from .._prepared import RnaTransform
 from .._text import suggest
@@ -34,7 +34,7 @@ class RunInfo:
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class StoredResult:
     """A study's result with the names of its axes. Its arrays are those in ``.uns``: never write to them."""
 
     study: StudyResult
@@ -56,6 +56,11 @@ class Record:
                 "pass one of them as `method=`, or run `tl.tmtl` again with `methods=`."
             )
         return self.study.methods.index(method)
+
+    def predictor(self, method: str) -> StudyPredictor:
+        """The final models of `method`, for genes that `transform` has prepared."""
+        self.method_index(method)
+        return StudyPredictor(self.study, method)
 
     def target_index(self, domain: str) -> int:
         """Position of the cell type `domain` on the arrays' target axis."""
