@@ -95,6 +95,37 @@ def test_late_workers_get_work_and_each_gets_the_data_once(cluster, tmp_path):
     assert [(tmp_path / f"received-{worker.pid}").read_text() for worker in (first, late)] == ["x", "x"]
 
 
+def test_large_data_travels_in_parts(cluster, monkeypatch):
+    monkeypatch.setattr("tmtl.study._cluster._PART_BYTES", 50_000)
+    data = np.asfortranarray(np.random.default_rng(0).normal(size=(300, 100)))
+    with ThreadPoolExecutor(1) as thread:
+        results = thread.submit(dict, run_jobs(np.multiply, [1, 2], (data,), client=cluster.client))
+        wait_until(lambda: cluster.scheduler.tasks or results.done())
+        sizes = [len(plugin) for plugin in cluster.scheduler.worker_plugins.values()]
+        cluster.add_worker()
+        np.testing.assert_array_equal(results.result(PATIENCE_SECONDS)[2], 2 * data)
+    assert max(sizes) < 51_000 < data.nbytes < sum(sizes)
+    assert not cluster.holds_data()
+
+
+def test_losing_the_last_worker_is_told_once_and_the_next_one_finishes(cluster, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr("tmtl.study._cluster._WORKER_CHECK_SECONDS", 0.05)
+    first = cluster.add_worker()
+    cluster.client.wait_for_workers(1, PATIENCE_SECONDS)
+    with ThreadPoolExecutor(1) as thread:
+        results = thread.submit(dict, run_jobs(gated_job, [0], (CountedData(tmp_path),), client=cluster.client))
+        try:
+            wait_until((tmp_path / f"started-{first.pid}").exists)
+            first.kill()
+            wait_until(lambda: any(record.name.startswith("tmtl") for record in caplog.records))
+        finally:
+            (tmp_path / "gate").touch()
+            second = cluster.add_worker()
+        assert results.result(PATIENCE_SECONDS) == {0: second.pid}
+    [message] = [record.message for record in caplog.records if record.name.startswith("tmtl")]
+    assert "lost its last worker" in message
+
+
 def test_a_killed_client_leaves_no_data_on_the_cluster(cluster, tmp_path):
     user = start(use_cluster, cluster.address, tmp_path)
     wait_until(lambda: cluster.scheduler.tasks)

@@ -1,13 +1,16 @@
 """Several processes, signals, and the batch scripts."""
 
 import os
+import runpy
 import signal
 import subprocess
 import sys
 import sysconfig
 from contextlib import suppress
 from pathlib import Path
+from unittest.mock import MagicMock
 
+import pandas as pd
 import pytest
 from cli.support import (
     FLAGS,
@@ -123,6 +126,26 @@ def test_the_slurm_script_and_the_shell_loop(script, reference, tmp_path):
     assert loop.returncode == 1
     assert "'no such site' is not a batch" in loop.stderr
     assert_same_scores(tmp_path / "my run", reference)
+
+
+@pytest.mark.parametrize(("status", "n_calls", "overall"), [(137, 3, 1), (139, 3, 1), (130, 1, 130), (143, 1, 143)])
+def test_the_shell_loop_stops_only_when_told_to(status, n_calls, overall, script, tmp_path):
+    (stand_in := tmp_path / "tmtl").write_text(f'#!/bin/sh\necho "$*"\ncase "$*" in *=B1) exit {status};; esac\n')
+    stand_in.chmod(0o755)
+    loop = script("run_sites.sh", "B1", "B2", PATH=f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    assert (len(loop.stdout.splitlines()), loop.returncode) == (n_calls, overall)
+    assert ("want of memory" in loop.stderr) == (status == 137)
+
+
+def test_the_jobqueue_example_replaces_its_jobs_before_their_walltime(monkeypatch):
+    monkeypatch.setitem(sys.modules, "dask_jobqueue", jobqueue := MagicMock())
+    monkeypatch.setattr(subprocess, "run", run := MagicMock())
+    runpy.run_path(SCRIPTS / "dask_on_slurm.py")["main"]()
+    options, cluster = jobqueue.SLURMCluster.call_args.kwargs, jobqueue.SLURMCluster().__enter__()
+    lifetime, stagger = map(pd.Timedelta, options["worker_extra_args"][1::2])
+    assert lifetime + stagger < pd.Timedelta(options["walltime"])
+    assert cluster.adapt.call_args.kwargs["minimum_jobs"] > 0
+    assert run.call_args.args[0][-2:] == ["--scheduler", cluster.scheduler_address]
 
 
 def test_the_tutorials_options_are_valid():

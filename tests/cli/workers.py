@@ -1,10 +1,14 @@
-"""What the Dask tests run in other processes."""
+"""What the tests of Dask and of locks run in other processes."""
 
 import asyncio
+import fcntl
 import os
+import signal
+import socket
 
 from cli.support import wait_until
 
+from tmtl.runs import _locks
 from tmtl.study._parallel import run_jobs
 
 
@@ -41,3 +45,19 @@ def use_cluster(address, folder):
     from distributed import Client
 
     list(run_jobs(gated_job, [0], (CountedData(folder),), client=Client(address)))
+
+
+def without_flock(set_attribute, code, host):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    set_attribute(fcntl, "flock", refuse)
+    set_attribute(socket, "gethostname", lambda: host)
+    set_attribute(_locks, "LEASE_SECONDS", 1.0)
+
+
+def die_holding(folder, code):
+    without_flock(setattr, code, "node1")
+    with _locks.locked(folder):
+        (folder / "left.partial").touch()
+        os.kill(os.getpid(), signal.SIGKILL)

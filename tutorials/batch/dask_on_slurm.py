@@ -8,15 +8,22 @@ import sys
 
 from dask_jobqueue import SLURMCluster
 
-N_JOBS = 5
+N_JOBS = 20
 
 
 def main():
-    # One thread a process, since a split is one thread's work. Add queue=, account= and interface= as your site needs.
+    # One core a job, since a split is one thread's work. Add queue=, account= and interface= as your site needs.
     with SLURMCluster(
-        cores=4, processes=4, memory="16GB", walltime="02:00:00", scheduler_options={"dashboard_address": None}
+        cores=1,
+        processes=1,
+        memory="8GB",
+        walltime="02:00:00",
+        # A worker leaves before its walltime, so that its death is not held against the split that it was fitting.
+        worker_extra_args=["--lifetime", "110m", "--lifetime-stagger", "4m"],
+        scheduler_options={"dashboard_address": None},
     ) as cluster:
-        cluster.scale(jobs=N_JOBS)  # the run starts with the first job, and the others join as they leave the queue
+        # Unlike scale(), this submits a new job for each that ends. The run starts with the first to leave the queue.
+        cluster.adapt(minimum_jobs=N_JOBS, maximum_jobs=N_JOBS)
         command = [sys.executable, "-m", "tmtl", "run", *sys.argv[1:], "--scheduler", cluster.scheduler_address]
         return subprocess.run(command, check=False).returncode
 

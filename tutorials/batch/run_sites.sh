@@ -13,8 +13,12 @@ status=0
 for site in "$@"; do
     tmtl run "$input" --out "$out" --config "$options" --batch="$site"
     code=$?
-    ((code > 128)) && exit "$code"  # interrupted: stop here, and run the script again to resume
-    ((code == 0)) || status=1       # failed: go on with the other sites
+    case $code in
+        0) ;;
+        129 | 130 | 143) exit "$code" ;; # hang-up, Ctrl-C or SIGTERM: stop here, and run the script again to resume
+        137) echo "$site was killed, most likely for want of memory." >&2; status=1 ;;
+        *) status=1 ;;
+    esac
 done
 tmtl report "$out" || status=1
 exit "$status"
