@@ -10,6 +10,7 @@ import tmtl.sc as ts
 from tmtl.cli._config import read_config
 from tmtl.cli._main import _parser
 from tmtl.cli._options import OPTIONS
+from tmtl.cli._spelling import with_flags
 from tmtl.runs import Settings
 
 
@@ -89,7 +90,7 @@ def test_a_bad_file_is_named(content, message, counts, tmp_path, out, capfd):
         (["--batch", "B1"], "--batch needs --batch-key"),
         (["--batch-key", "batch", "--batch", "b1"], "Did you mean 'B1'"),
         (["--batch-key", "donor", "--split-by", "donor"], "cannot also be"),
-        (["--n-jobs", "0"], "n_jobs must be"),
+        (["--n-jobs", "0"], "--n-jobs: n_jobs must be"),
         (["--scheduler", ""], "--scheduler is empty"),
     ],
 )
@@ -104,3 +105,25 @@ def test_bad_usage_has_status_2(flags, out, capfd):
     with pytest.raises(SystemExit, match="2"):
         tmtl("run", "in.h5ad", "--out", out, *flags)
     assert flags[0] in error_line(capfd)
+
+
+@pytest.mark.parametrize(
+    ("python", "shown"),
+    [
+        ("Lower min_cells, or `tol` (n_top_genes).", "Lower --min-cells, or --tol (--n-top-genes)."),
+        ("Pass layer= or `normalize_rna=False`.", "Pass --layer or --no-normalize-rna."),
+        ("The types' limit is min_cells=20. It's low.", "The types' limit is --min-cells 20. It's low."),
+        ("Use clr_mode='per_protein', allow_fractional=True.", "Use --clr-mode per_protein, --allow-fractional."),
+        ("Pass exclude_proteins=['IgG1, k', '$(x)]'].", """Pass --exclude-proteins '"IgG1, k",$(x)]'."""),
+        ("No column 'min_cells' or \"a's n_jobs\" in /data/n_jobs/x, n_jobs.csv or this layer.", None),
+        ("Call ts.pp.prepare(mdata, min_cells=5) with key_added='a'.", None),
+    ],
+)
+def test_messages_name_flags_and_leave_the_users_text(python, shown):
+    assert with_flags(python, _parser().parse_args(["run", "in", "--out", "out"]).flags) == (shown or python)
+
+
+def test_a_batchs_error_names_the_flag(counts, out, capfd):
+    assert tmtl("run", counts, "--out", out, "--min-cells", 10_000) == 1
+    assert "--min-cells" in (line := error_line(capfd))
+    assert "min_cells" not in line

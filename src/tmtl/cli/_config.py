@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..sc._internal import suggest
+from ._console import VerbatimError
 from ._options import OPTIONS
 
 _MAX_BYTES = 2**20
@@ -23,7 +24,7 @@ def read_config(path: Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"at line (\d+)", str(error))
         line = f" in {text.split(chr(10))[int(place[1]) - 1].strip()[:80]!r}" if place else ""
-        raise ValueError(
+        raise VerbatimError(
             f"{path} is not valid TOML: {error}{line}. "
             'Write lines such as n_splits = 20, tol = 0.001 and domain_key = "cell_type", with straight quotes.'
         ) from error
@@ -36,14 +37,14 @@ def checked_options(table: Mapping[str, Any], path: Path) -> dict[str, Any]:
         name = key.strip().lower().replace("-", "_")
         name = _ALIASES.get(name, name)
         if name in _COMMAND_LINE_ONLY:
-            raise ValueError(f"{path}: {key!r} can only be given on the command line.")
+            raise VerbatimError(f"{path}: {key!r} can only be given on the command line.")
         if name not in OPTIONS:
             advice = f"Remove the heading [{key}]." if isinstance(value, dict) else suggest(name, OPTIONS)
-            raise ValueError(f"{path}: there is no option {key!r}. {advice}")
+            raise VerbatimError(f"{path}: there is no option {key!r}. {advice}")
         if name in options:
-            raise ValueError(f"{path} sets {name} twice. Remove one.")
+            raise VerbatimError(f"{path} sets {name} twice. Remove one.")
         if not OPTIONS[name].kind.accepts(value):
-            raise ValueError(f"{path}: {key} must be {OPTIONS[name].kind.description}, not {value!r}.")
+            raise VerbatimError(f"{path}: {key} must be {OPTIONS[name].kind.description}, not {value!r}.")
         options[name] = value
     return options
 
@@ -52,7 +53,7 @@ def _read_text(path: Path) -> str:
     with path.open("rb") as file:
         content = file.read(_MAX_BYTES + 1)
     if len(content) > _MAX_BYTES:
-        raise ValueError(f"{path} is over 1 MB, so it is no file of options. Pass a TOML file as --config.")
+        raise VerbatimError(f"{path} is over 1 MB, so it is no file of options. Pass a TOML file as --config.")
     encoding = "utf-8"
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -62,7 +63,7 @@ def _read_text(path: Path) -> str:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"{path}, line {line}, is not UTF-8 text. Save the file as UTF-8.") from error
+        raise VerbatimError(f"{path}, line {line}, is not UTF-8 text. Save the file as UTF-8.") from error
     if "\0" in text:
-        raise ValueError(f"{path} is not UTF-8 text. Save the file as UTF-8.")
+        raise VerbatimError(f"{path} is not UTF-8 text. Save the file as UTF-8.")
     return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))

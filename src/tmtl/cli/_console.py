@@ -8,17 +8,23 @@ from contextlib import contextmanager
 from typing import TextIO
 
 from .._errors import explain, listening
+from ._spelling import with_flags
 
 logger = logging.getLogger("tmtl")
 
 
+class VerbatimError(ValueError):
+    """An error whose option names are the keys of a file, and must not be shown as flags."""
+
+
 @contextmanager
-def console() -> Iterator[None]:
-    """Show the package's log and Python's warnings."""
+def console() -> Iterator[set[str]]:
+    """Show the package's log and Python's warnings. Put the command's flags in the set, for messages to name them."""
+    flags: set[str] = set()
     propagates, logger.propagate = logger.propagate, False  # a library may give the root logger a handler
     try:
-        with listening(_show):
-            yield
+        with listening(lambda record: _show(record, flags)):
+            yield flags
     finally:
         logger.propagate = propagates
 
@@ -37,7 +43,8 @@ def report_error(error: BaseException | str) -> None:
     """Write one line to standard error, after the traceback if details were asked for."""
     if isinstance(error, BaseException):
         logger.debug("The error arose here:", exc_info=error)
-    logger.error("%s", error if isinstance(error, str) else explain(error))
+    message = error if isinstance(error, str) else explain(error)
+    logger.error("%s", message, extra={"is_verbatim": isinstance(error, VerbatimError)})
 
 
 def printable(text: str) -> str:
@@ -45,9 +52,12 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
-def _show(record: logging.LogRecord) -> None:
+def _show(record: logging.LogRecord, flags: set[str]) -> None:
     kind = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
-    _write(sys.stderr, f"tmtl: {kind}{printable(' '.join(record.getMessage().splitlines()))}")
+    message = " ".join(record.getMessage().splitlines())
+    if not getattr(record, "is_verbatim", False):
+        message = with_flags(message, flags)
+    _write(sys.stderr, f"tmtl: {kind}{printable(message)}")
     if record.exc_info:
         _write(sys.stderr, logging.Formatter().formatException(record.exc_info))
 

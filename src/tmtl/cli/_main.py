@@ -20,10 +20,11 @@ class _Terminated(KeyboardInterrupt):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand, and give its exit status."""
-    with console(), _termination_as_interrupt():
+    with console() as flags, _termination_as_interrupt():
         args = None
         try:
             args = _parser().parse_args(argv)
+            flags.update(args.flags)
             if args.verbose:
                 show_details()
             return args.handler(args)

@@ -9,7 +9,7 @@ from typing import Any
 from ..estimators import DEFAULT_METHODS, METHOD_NAMES, FitOptions
 from ..runs import AUTOMATIC_GRID
 from ..sc._internal import DEFAULT_DOMAIN_KEY
-from ..sc.pp._options import PrepareOptions
+from ..sc.pp import PrepareOptions
 from ..study import StudyOptions
 
 
@@ -84,6 +84,8 @@ def _preprocessing() -> dict[str, Option]:
     for field in fields(PrepareOptions):
         choices = f" One of: {', '.join(field.metadata['choices'])}." if "choices" in field.metadata else ""
         default = None if field.default == () else field.default
+        if "full" in field.metadata:
+            default = f"{default}, or {field.metadata['full']} with --flavor full"
         options[field.name] = Option(kinds.get(type(field.default), TEXT), field.metadata["help"] + choices, default)
     return options
 

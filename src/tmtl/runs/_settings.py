@@ -8,7 +8,7 @@ from typing import Any, Self
 from .._checks import check_count
 from ..estimators import FitOptions
 from ..sc._internal import DEFAULT_DOMAIN_KEY
-from ..sc.pp._options import PrepareOptions
+from ..sc.pp import PrepareOptions
 from ..sc.tl._fit import DEFAULT_MIN_CELLS, Selection
 from ..study import StudyOptions
 
@@ -33,7 +33,7 @@ class Settings:
         def given(*names: str) -> dict[str, Any]:
             return {name: options[name] for name in names if name in options}
 
-        prepare = PrepareOptions(**given(*_names(PrepareOptions)))
+        prepare = PrepareOptions.for_flavor(**given(*_names(PrepareOptions)))
         fit = given(*_names(FitOptions))
         if fit.get("lambdas") == AUTOMATIC_GRID:
             del fit["lambdas"]
