@@ -4,12 +4,15 @@ on:
   push:
     branches: [main]
   pull_request:
+  schedule:
+    - cron: "17 4 * * 1" # weekly, since a new release of a dependency can break an unchanged tmtl
+  workflow_dispatch:
 
 permissions:
   contents: read
 
 concurrency:
-  group: ${{ github.workflow }}-${{ github.ref }}
+  group: ${{ github.workflow }}-${{ github.event_name }}-${{ github.ref }}
   cancel-in-progress: true
 
 jobs:
@@ -23,6 +26,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: |
+            3.13
             3.12
             3.11
           cache: pip
@@ -36,3 +40,6 @@ jobs:
         run: pip install . && python -c "import tmtl.sc as ts; ts.datasets.liu2021_pbmc()"
       - name: Run every check
         run: TMTL_DATA_DIR=/tmp/tmtl-data env -u TMTL_CACHE_DIR .ci/run
+      - name: Install with plain pip, as users do
+        if: github.event_name == 'schedule' || github.event_name == 'workflow_dispatch'
+        run: .ci/installs
