@@ -68,10 +68,6 @@ class Cells:
         """Whether every response was measured in every cell."""
         return bool(self.observed.all())
 
-    def predict(self, coef: np.ndarray) -> np.ndarray:
-        """The centred responses that `coef` predicts."""
-        return self.X @ coef + self.centre.offset(coef)
-
     def minus(self, predictor: "Predictor") -> "Cells":
         """These cells with what `predictor` leaves unexplained as their responses. The designs' products are shared."""
         left = Cells(self.X, self.Y - predictor.predict(self.X), self.centre)

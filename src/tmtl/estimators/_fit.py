@@ -109,8 +109,3 @@ class Fit:
         if len(linear) < len(self.predictors):
             raise ValueError("This needs coefficients, and the method is not linear. Choose another method.")
         return [predictor.coef for predictor in linear]
-
-    @property
-    def effort(self) -> Convergence:
-        """The old name of `convergence`."""
-        return self.convergence

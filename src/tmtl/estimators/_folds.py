@@ -64,12 +64,13 @@ def cross_validation_problem(
     The `targets` are by default the domains that the folds name.
     """
     targets = list(folds[0] if targets is None else targets)
-    whole = [_own_centred(X, Y, index, fit_intercept) for index in domains.values()]
+    members = list(domains.values())
+    whole = [_own_centred(X, Y, index, fit_intercept) for index in members]
     stages = []
     for fold in folds:
         train, validation = list(whole), {}
         for domain, (kept, held_out) in fold.items():
-            if len(kept) < len(whole[domain].Y):
+            if not np.array_equal(kept, members[domain]):
                 train[domain] = _own_centred(X, Y, kept, fit_intercept)
             if domain in targets:
                 validation[domain] = Cells.centred(X[held_out], Y[held_out], train[domain].centre)

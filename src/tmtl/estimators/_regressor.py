@@ -1,20 +1,22 @@
 """The scikit-learn estimator."""
 
 import warnings
-from numbers import Integral
-from typing import Any, Self
+from traceback import walk_stack
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-from sklearn.model_selection import KFold, check_cv
+from sklearn.exceptions import UndefinedMetricWarning
+from sklearn.metrics import r2_score
 from sklearn.utils import Tags, check_consistent_length
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._checks import check_choice, check_count
-from ..solver import ConvergenceWarning, dense_array, single_thread
+from .._checks import check_choice
+from ..solver import dense_array, single_thread, warn_unconverged
 from ._certify import certify, check_projection
+from ._cv import target_folds
 from ._folds import cells_by_label, cross_validation_problem, intercept_of
 from ._methods import METHODS
 from ._options import FitOptions
@@ -23,7 +25,11 @@ from ._options import FitOptions
 class TMTLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """A linear model of one target domain that borrows from the other domains.
 
-    Penalties are chosen by cross-validation over the target's samples, with the sources whole in every fold.
+    Penalties are chosen by cross-validation over the target's samples. The sources stay whole, except that a
+    held-out group is held out of them too.
+
+    To score only the target's samples in a search or in cross-validation, enable scikit-learn's metadata routing and
+    pass ``domains=``: `fit` and `score` both request it.
 
     Parameters
     ----------
@@ -36,7 +42,8 @@ class TMTLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The penalties to try: a list, ``"paper"`` for the paper's 15, or None for a grid down from the smallest
         penalty that gives zero. The ridge penalties of ``"ridge"`` and ``"adaptive"`` have grids of their own.
     cv
-        The number of folds, or a scikit-learn splitter, over the target's samples.
+        The number of folds or a scikit-learn splitter, over the target's samples; or (train, test) pairs of rows of
+        `X`. Pairs whose rows are all below the target's number of samples count within the target.
     fit_intercept
         Whether each domain has its own unpenalised intercept.
     random_state
@@ -82,6 +89,9 @@ class TMTLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ((5, 20), (2, 5))
     """
 
+    __metadata_request__fit: ClassVar = {"domains": True}
+    __metadata_request__score: ClassVar = {"domains": True}
+
     def __init__(
         self,
         method: str = "debiased",
@@ -111,7 +121,9 @@ class TMTLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.max_iter = max_iter
         self.early_stopping = early_stopping
 
-    def fit(self, X: ArrayLike, y: ArrayLike, domains: ArrayLike | None = None) -> Self:
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, domains: ArrayLike | None = None, groups: ArrayLike | None = None
+    ) -> Self:
         """Tune and fit the target's model.
 
         Parameters
@@ -122,6 +134,8 @@ class TMTLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             The (n, K) or (n,) responses. NaN marks a value that was not measured.
         domains
             Each sample's label. Without it, all samples belong to the target.
+        groups
+            Each sample's group, such as its donor. With a number as `cv`, groups are held out whole.
 
         Returns
         -------
@@ -130,21 +144,20 @@ class TMTLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         before = dict(vars(self))
         try:
             with single_thread():
-                self._fit(X, y, domains)
+                self._fit(X, y, domains, groups)
         except BaseException:  # input checks set attributes; a failed call must not leave them beside an older fit
             self.__dict__ = before
             raise
         if not self.converged_:
-            message = f"A solve did not converge (largest duality gap {self.gap_:.2g}). Raise max_iter or tol."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn_unconverged(f"A solve did not converge (largest duality gap {self.gap_:.2g}). Raise max_iter or tol.")
         return self
 
-    def _fit(self, X: Any, y: Any, domains: Any) -> None:
+    def _fit(self, X: Any, y: Any, domains: Any, groups: Any) -> None:
         check_choice("method", self.method, tuple(METHODS))
         check_projection(self.projection)
         responses = {"ensure_2d": False, "ensure_all_finite": "allow-nan", "dtype": "numeric"}
         X, y = validate_data(self, X, y, validate_separately=({"accept_sparse": "csr"}, responses))
-        check_consistent_length(X, y, domains)
+        check_consistent_length(X, y, domains, groups)
         members, target = self._domains(domains, len(y))
         labels = list(members)
         weights = self._weights(labels, target)
@@ -154,8 +167,12 @@ class TMTLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if np.isnan(Y[cells]).all() or np.isnan(Y).all(axis=0).any():
             raise ValueError("y is all NaN for the target, or for one response. Leave out what was never measured.")
 
-        folds = [{target: (cells[train], cells[test])} for train, test in self._splitter(len(cells)).split(X[cells])]
-        problem = cross_validation_problem(X, Y, members, folds, options, fit_intercept=self.fit_intercept)
+        folds = target_folds(self.cv, X, list(members.values()), target, groups, self.random_state)
+        problem = cross_validation_problem(
+            X, Y, members, folds, options, targets=[target], fit_intercept=self.fit_intercept
+        )
+        self._target_label = None if domains is None else np.asarray(domains, dtype=object)[cells[0]]
+        self._has_sources = len(members) > 1
         fit = problem.fit(METHODS[self.method])[target]
         coef, self.radii_, self.converged_ = fit.coefs[-1].astype(np.float64), None, fit.convergence.converged
         if self.projection is not None:
@@ -198,17 +215,6 @@ class TMTLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise ValueError(f"weights needs one number for each of the sources {', '.join(sources)}.")
         return dict(zip(sources, self.weights, strict=True))
 
-    def _splitter(self, n_target: int) -> Any:
-        if not isinstance(self.cv, Integral):
-            return check_cv(self.cv)
-        check_count("cv", self.cv, minimum=2)
-        if n_target < max(int(self.cv), 3):
-            raise ValueError(f"The target has n_samples={n_target}, too few for cv={self.cv}. Add samples or lower cv.")
-        seed = self.random_state
-        if seed is None or isinstance(seed, np.random.Generator):  # scikit-learn would use the global state
-            seed = int(np.random.default_rng(seed).integers(2**32))
-        return KFold(self.cv, shuffle=True, random_state=seed)
-
     def predict(self, X: ArrayLike) -> np.ndarray:
         """Predict the responses of new samples of the target.
 
@@ -223,6 +229,54 @@ class TMTLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         return validate_data(self, X, accept_sparse="csr", reset=False) @ self.coef_.T + self.intercept_
+
+    def score(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None, domains: ArrayLike | None = None
+    ) -> float:
+        """The responses' mean R² on the target's samples.
+
+        Parameters
+        ----------
+        X, y
+            As in `fit`. Each response is scored where it was measured, if that is in two samples or more.
+        sample_weight
+            Each sample's weight.
+        domains
+            Each sample's label, to leave out those of the sources. Without it, all samples count as the target's.
+
+        Returns
+        -------
+        The score, which is 1 at best.
+        """
+        predicted = self.predict(X)
+        check_consistent_length(predicted, y, sample_weight, domains)
+        Y, predicted = np.asarray(y, float).reshape(len(predicted), -1), np.c_[predicted]
+        if Y.shape != predicted.shape:
+            raise ValueError(f"y has {Y.shape[1]} responses, and the model has {predicted.shape[1]}.")
+        weights = np.ones(len(Y)) if sample_weight is None else np.asarray(sample_weight)
+        counted = ~np.isnan(Y) & self._is_target(domains, len(Y))[:, None]
+        scores = [
+            r2_score(Y[rows, k], predicted[rows, k], sample_weight=weights[rows])
+            for k, rows in enumerate(counted.T)
+            if rows.sum() > 1
+        ]
+        if not scores:
+            message = "R² needs two measured samples of the target, so the score is NaN."
+            warnings.warn(message, UndefinedMetricWarning, stacklevel=2)
+        return float(np.mean(scores)) if scores else np.nan
+
+    def _is_target(self, domains: Any, n: int) -> np.ndarray:
+        if domains is not None and self._target_label is not None:
+            return np.asarray(domains, dtype=object) == self._target_label
+        # Without routing, scikit-learn's searches pass `domains` to `fit` alone, and only the caller shows it.
+        callers = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(None))
+        if self._has_sources and any(name.startswith("sklearn.model_selection") for name in callers):
+            warnings.warn(
+                "score got no domains, so it takes the sources' test samples for the target's. "
+                "Call sklearn.set_config(enable_metadata_routing=True) before the search.",
+                stacklevel=3,
+            )
+        return np.ones(n, bool)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

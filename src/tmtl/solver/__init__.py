@@ -14,7 +14,7 @@ from ._linear import Whitener
 from ._loss import CommonLoss, Loss, Moments
 from ._path import Path, penalty_scale, zeroing_penalty
 from ._projection import ConfidenceSets, check_radii, project
-from ._settings import WEIGHT_FAMILIES, ConvergenceWarning, check_solver, family_weights
+from ._settings import WEIGHT_FAMILIES, ConvergenceWarning, check_solver, family_weights, warn_unconverged
 from ._solution import Point, Solution, Stopping, row_norms
 from ._threads import single_thread
 
@@ -43,5 +43,6 @@ __all__ = [
     "project",
     "row_norms",
     "single_thread",
+    "warn_unconverged",
     "zeroing_penalty",
 ]

@@ -58,25 +58,25 @@ def _run_round(point: Point, block_thresholds: np.ndarray, goal: float, max_iter
     loss = point.loss
     rows = _working_set(point, block_thresholds)
     thresholds = block_thresholds[rows // loss.p].astype(loss.dtype)
-    anchor, correlation, pull = point.on(rows), point.correlation[rows], point.correlation_norms[rows]
+    anchor, correlation, gradient_norms = point.on(rows), point.correlation[rows], point.correlation_norms[rows]
     curvature = loss.diagonal[rows]
     curvature = np.maximum(curvature, 1e-12 * curvature.max())
 
     # At a row of norm r the penalty has curvature threshold / r in all directions but one. With that as rho, ADMM
     # is exact in those directions after one step. The row's norm is guessed by one coordinate step.
-    norms = np.maximum(pull - thresholds, 0) / curvature
+    norms = np.maximum(gradient_norms - thresholds, 0) / curvature
     norms[rows.searchsorted(point.rows)] += point.norms
     rho = 1 / (norms / thresholds + 1 / (_RHO_CAP * curvature))
     solve, rho = _factorise_safely(point, rows, np.maximum(rho, np.finfo(loss.dtype).eps ** 0.5 * curvature))
 
     # The linear step solves for x - anchor, so that its rounding error shrinks from round to round.
     offset = correlation - rho[:, None] * anchor
-    w = anchor + correlation * (thresholds / np.maximum(pull, thresholds) / rho)[:, None]
+    w = anchor + correlation * (thresholds / np.maximum(gradient_norms, thresholds) / rho)[:, None]
     shrink, rhs = np.empty_like(rho), np.empty_like(w)
     iterates, residuals = np.empty((2, _ANDERSON_MEMORY, *w.shape), w.dtype)
     history = (iterates.reshape(_ANDERSON_MEMORY, -1), residuals.reshape(_ANDERSON_MEMORY, -1))
     products, count = np.zeros((_ANDERSON_MEMORY, _ANDERSON_MEMORY)), 0
-    squares, energy = point.products[0], float(loss.energy.sum())
+    squares, total_squares = point.products[0], float(loss.total_squares.sum())
 
     _kernels.reflect(w, rho, thresholds, offset, shrink, rhs)
     n_iter, estimate = 0, np.inf
@@ -87,5 +87,5 @@ def _run_round(point: Point, block_thresholds: np.ndarray, goal: float, max_iter
         )
         count = _kernels.extrapolate(*history, products, count, w.reshape(-1))
         _kernels.reflect(w, rho, thresholds, offset, shrink, rhs)
-        n_iter, estimate = n_iter + 1, relative_gap(squares, *terms, energy)
+        n_iter, estimate = n_iter + 1, relative_gap(squares, *terms, total_squares)
     return Point(loss, rows, shrink[:, None] * w), n_iter

@@ -54,7 +54,7 @@ def _moments(domain: int, X: np.ndarray, Y: np.ndarray) -> Moments:
         X, Y = X[observed], Y[observed]
     with np.errstate(all="ignore"):
         moments = Moments.of(Design(X), Y)
-        finite = np.isfinite(moments.design.diagonal).all(), np.isfinite(moments.energy).all()
+        finite = np.isfinite(moments.design.diagonal).all(), np.isfinite(moments.total_squares).all()
     if not all(finite):
         raise ValueError(
             f"{'Ys' if finite[0] else 'Xs'}[{domain}] holds NaN, infinity or numbers too large to square. "

@@ -26,7 +26,7 @@ def solve_taskwise(previous: Solution, thresholds: np.ndarray, stopping: Stoppin
     pinned = np.isinf(thresholds)[point.rows // loss.p] & live & (point.values != 0)
     stale = pinned.any(axis=0)
     values = np.where(pinned, 0, point.values)
-    gaps = _gaps(loss.cross, loss.energy, point.rows, values, point.correlation, thresholds)[0]
+    gaps = _gaps(loss.cross, loss.total_squares, point.rows, values, point.correlation, thresholds)[0]
     pending = live & (stale | (gaps > stopping.goal))
     if not pending.any():
         return Solution(point, float(gaps[live].max()), 0, True)
@@ -49,7 +49,7 @@ def solve_taskwise(previous: Solution, thresholds: np.ndarray, stopping: Stoppin
 
 def _gaps(
     cross: np.ndarray,
-    energy: np.ndarray,
+    total_squares: np.ndarray,
     rows: np.ndarray,
     values: np.ndarray,
     correlation: np.ndarray,
@@ -59,10 +59,10 @@ def _gaps(
     blocks = correlation.reshape(len(thresholds), -1, correlation.shape[1])
     violation = (np.abs(blocks).max(axis=1) / thresholds).max(axis=0)
     inner = (values * correlation[rows]).sum(axis=0, dtype=np.float64)
-    squares = np.maximum(energy - (values * cross[rows]).sum(axis=0, dtype=np.float64) - inner, 0)
+    squares = np.maximum(total_squares - (values * cross[rows]).sum(axis=0, dtype=np.float64) - inner, 0)
     finite = np.where(np.isinf(thresholds), 0, thresholds)
     penalty = (np.abs(values) * finite[rows // blocks.shape[1]]).sum(axis=0)
-    return relative_gap(squares, inner, penalty, violation, energy), squares
+    return relative_gap(squares, inner, penalty, violation, total_squares), squares
 
 
 def _solve_group(
@@ -77,7 +77,7 @@ def _solve_group(
     """Solve `tasks`, updating their dense `coefs` and `correlation` in place. Returns their gaps and the sweeps."""
     from . import _kernels  # numba is slow to import
 
-    cross, energy = loss.cross.take(tasks, axis=1), loss.total.energy[tasks]
+    cross, total_squares = loss.cross.take(tasks, axis=1), loss.total.total_squares[tasks]
     limits = np.repeat(thresholds.astype(coefs.dtype), loss.total.design.p, axis=0)
     max_sweeps = stopping.max_iter or _MAX_SWEEPS
     changed, sweeps = np.arange(len(tasks) if stale else 0), 0
@@ -86,7 +86,7 @@ def _solve_group(
         values = coefs[rows]
         if len(changed):
             correlation[:, changed] = loss.correlation(rows, values.take(changed, axis=1), tasks[changed])
-        gaps, squares = _gaps(cross, energy, rows, values, correlation, thresholds)
+        gaps, squares = _gaps(cross, total_squares, rows, values, correlation, thresholds)
         changed = np.flatnonzero(gaps > stopping.goal)
         if not len(changed) or sweeps >= max_sweeps:
             return gaps, sweeps
@@ -95,10 +95,12 @@ def _solve_group(
         for batch in _batches(chosen, np.arange(len(changed))):
             rows, columns = np.flatnonzero(chosen[batch].any(axis=0)), changed[batch]
             mask = np.ascontiguousarray(chosen[batch][:, rows])
-            limit, part, pull = (np.ascontiguousarray(a[rows][:, columns].T) for a in (limits, coefs, correlation))
-            goal = 0.25 * stopping.goal * energy[columns]
+            limit, part, gradient = (np.ascontiguousarray(a[rows][:, columns].T) for a in (limits, coefs, correlation))
+            goal = 0.25 * stopping.goal * total_squares[columns]
             gram, blocks = loss.dense_gram(rows), rows // loss.total.design.p
-            used = max(used, _kernels.descend(gram, blocks, mask, limit, part, pull, squares[columns], goal, budget))
+            used = max(
+                used, _kernels.descend(gram, blocks, mask, limit, part, gradient, squares[columns], goal, budget)
+            )
             coefs[np.ix_(rows, columns)] = part.T
         sweeps += used
 

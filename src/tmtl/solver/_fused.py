@@ -1,6 +1,5 @@
 """The fused problem at given penalties."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,7 +10,7 @@ from .._checks import positive_values
 from ._arrays import loss_from_arrays
 from ._loss import by_block
 from ._path import FLOAT32_RANGE, Path, penalty_scale, zeroing_penalty
-from ._settings import ConvergenceWarning, check_solver, family_weights
+from ._settings import check_solver, family_weights, warn_unconverged
 from ._solution import Solution, Stopping
 from ._threads import single_thread
 
@@ -147,11 +146,9 @@ def fused_path(
             fits[lam] = _describe(solution, float(lam), block_weights, taskwise)
     failed = [fit for fit in fits.values() if not fit.converged]
     if failed:
-        warnings.warn(
+        warn_unconverged(
             f"{len(failed)} of {len(fits)} fits did not converge: the largest duality gap is "
-            f"{max(fit.gap for fit in failed):.2g}, and tol is {tol:g}. Raise max_iter or tol.",
-            ConvergenceWarning,
-            stacklevel=2,
+            f"{max(fit.gap for fit in failed):.2g}, and tol is {tol:g}. Raise max_iter or tol."
         )
     return [fits[lam] for lam in penalties]
 

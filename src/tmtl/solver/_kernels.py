@@ -1,10 +1,19 @@
 """Compiled inner loops. Each replaces a dozen passes of NumPy over the same small array."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from numba import njit
 
-# Sums may be reordered, so that they vectorise. Infinite thresholds must keep their meaning.
-_compiled = njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    # Sums may be reordered, so that they vectorise. Infinite thresholds must keep their meaning.
+    options: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:  # numba found no writable folder, as in a read-only container: compile in each process
+        return njit(**options)(function)
 
 
 @_compiled
@@ -16,8 +25,8 @@ def reflect(
         square = w.dtype.type(0)
         for k in range(w.shape[1]):
             square += w[j, k] * w[j, k]
-        pull = rho[j] * np.sqrt(square)
-        shrink[j] = 1 - thresholds[j] / pull if pull > thresholds[j] else 0
+        norm = rho[j] * np.sqrt(square)
+        shrink[j] = 1 - thresholds[j] / norm if norm > thresholds[j] else 0
         factor = w.dtype.type(rho[j] * (2 * shrink[j] - 1))
         for k in range(w.shape[1]):
             rhs[j, k] = offset[j, k] + factor * w[j, k]
@@ -150,8 +159,12 @@ def descend(
                 order[i], order[j] = order[j], order[i]
             for position in range(m):
                 i = order[position]
-                pull = v[i] + local[i, i] * b[i]
-                new = real(np.sign(pull) * (abs(pull) - limit[i]) / local[i, i] if abs(pull) > limit[i] else 0)
+                unpenalised = v[i] + local[i, i] * b[i]
+                new = real(
+                    np.sign(unpenalised) * (abs(unpenalised) - limit[i]) / local[i, i]
+                    if abs(unpenalised) > limit[i]
+                    else 0
+                )
                 change = new - b[i]
                 if change != 0:
                     squares -= change * (2 * v[i] - local[i, i] * change)

@@ -152,7 +152,7 @@ def _prefers_sample_space(loss: CommonLoss, rows: np.ndarray) -> bool:
         return False
     m = np.bincount(rows // p, minlength=len(loss.blocks)).astype(float)
     sizes = np.array([block.design.n for block in loss.blocks], dtype=float)
-    width = 2 * _TYPICAL_ITERATIONS * len(loss.total.energy)
+    width = 2 * _TYPICAL_ITERATIONS * len(loss.total.total_squares)
     features = (m**3).sum() / 3 + m[0] * (m[1:] * (m[1:] + m[0])).sum()
     features += width * ((m**2).sum() + 2 * m[0] * m[1:].sum())
     samples = n**3 / 3 + (m * sizes**2).sum() + width * (n**2 + 2 * (m * sizes).sum())

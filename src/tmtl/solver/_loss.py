@@ -17,7 +17,7 @@ class Moments:
 
     design: Design
     cross: np.ndarray  # X.T @ Y
-    energy: np.ndarray  # each task's sum of squares, in float64
+    total_squares: np.ndarray  # each task's sum of squares, in float64
 
     @classmethod
     def of(cls, design: Design, Y: np.ndarray) -> "Moments":
@@ -42,11 +42,11 @@ class CommonLoss:
         self.domains = domains
         self.total = domains[0]
         if len(domains) > 1:
-            cross, energy = domains[0].cross.copy(), domains[0].energy.copy()
+            cross, total_squares = domains[0].cross.copy(), domains[0].total_squares.copy()
             for domain in domains[1:]:
                 cross += domain.cross
-                energy += domain.energy
-            self.total = Moments(StackedDesign([domain.design for domain in domains]), cross, energy)
+                total_squares += domain.total_squares
+            self.total = Moments(StackedDesign([domain.design for domain in domains]), cross, total_squares)
         self.blocks = [self.total, *domains] if len(domains) > 1 else [self.total]
 
     @cached_property
@@ -117,14 +117,16 @@ class Loss:
     @classmethod
     def common(cls, domains: Sequence[Moments]) -> "Loss":
         """The loss of domains whose tasks share a design."""
-        return cls([(np.arange(len(domains[0].energy)), CommonLoss(domains))], [d.design.n for d in domains])
+        return cls([(np.arange(len(domains[0].total_squares)), CommonLoss(domains))], [d.design.n for d in domains])
 
     @cached_property
     def in_float64(self) -> "Loss":
         """The same loss in double precision."""
 
         def widen(domain: Moments) -> Moments:
-            return Moments(Design(domain.design.X.astype(np.float64)), domain.cross.astype(np.float64), domain.energy)
+            return Moments(
+                Design(domain.design.X.astype(np.float64)), domain.cross.astype(np.float64), domain.total_squares
+            )
 
         groups = [(tasks, CommonLoss([widen(domain) for domain in group.domains])) for tasks, group in self.groups]
         return Loss(groups, self.sizes.tolist())
@@ -139,9 +141,9 @@ class Loss:
         return self.join([group.cross for _, group in self.groups])
 
     @cached_property
-    def energy(self) -> np.ndarray:
+    def total_squares(self) -> np.ndarray:
         """Each task's sum of squares."""
-        return self.join([group.total.energy for _, group in self.groups])
+        return self.join([group.total.total_squares for _, group in self.groups])
 
     @cached_property
     def diagonal(self) -> np.ndarray:

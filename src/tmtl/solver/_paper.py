@@ -44,11 +44,11 @@ def _soft_threshold(rows: np.ndarray, level: float) -> np.ndarray:
 def _iterate(state: _State, cross: list[np.ndarray], penalties: np.ndarray, *, adapt: bool) -> np.ndarray:
     """Update `state` once. Returns the sparse iterates: ``Gamma^{00}``, then each source's contrast."""
     n_domains, rho, old = len(cross), state.rho, state.copies
-    pulls = rho[:, None, None] * (old - state.duals)
+    proximal_terms = rho[:, None, None] * (old - state.duals)
     coefs = np.empty_like(old)
     for domain, (eigenvalues, vectors) in enumerate(state.spectra):
         own = slice(n_domains) if domain == 0 else slice(n_domains - 1 + domain, n_domains + domain)
-        rotated = vectors.T @ (cross[domain] + pulls[own].sum(axis=0))
+        rotated = vectors.T @ (cross[domain] + proximal_terms[own].sum(axis=0))
         coefs[own] = vectors @ (rotated / (eigenvalues + rho[own].sum())[:, None])
 
     q = coefs + state.duals

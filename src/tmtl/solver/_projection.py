@@ -1,6 +1,5 @@
 """The target-certified projection: the nearest coefficients that the target's own sample does not contradict."""
 
-import warnings
 from numbers import Real
 
 import numpy as np
@@ -10,7 +9,7 @@ from ._admm import solve_working_set
 from ._arrays import dense_array, loss_from_arrays
 from ._loss import Loss
 from ._path import penalty_scale
-from ._settings import ConvergenceWarning
+from ._settings import warn_unconverged
 from ._solution import Point, Solution, Stopping, row_norms
 from ._threads import single_thread
 
@@ -57,7 +56,7 @@ def project(coef: ArrayLike, X: ArrayLike, Y: ArrayLike, lam: float, kappa: floa
             raise ValueError(f"coef must be finite, with shape {(loss.p, loss.n_tasks)}; its shape is {coef.shape}.")
         projected, converged = ConfidenceSets(loss).project(coef, lam, kappa)
     if not converged:
-        warnings.warn("The projection did not converge. Try larger radii.", ConvergenceWarning, stacklevel=2)
+        warn_unconverged("The projection did not converge. Try larger radii.")
     return projected
 
 
@@ -107,8 +106,10 @@ class ConfidenceSets:
         copies = np.array([_clip_rows(gradient / curvature, bound), _onto_group_ball(coef, radius)])
         duals, rho = np.zeros_like(copies), np.ones(2)
         for n_iter in range(1, _MAX_ITER + 1):
-            pulls = rho[:, None, None] * (copies - duals)
-            solution, product = self._ridge_step(coef + pulls[1], pulls[0] + rho[0] * cross, rho, curvature)
+            proximal_terms = rho[:, None, None] * (copies - duals)
+            solution, product = self._ridge_step(
+                coef + proximal_terms[1], proximal_terms[0] + rho[0] * cross, rho, curvature
+            )
             current = np.array([product - cross, solution])
             shifted = _RELAXATION * current + (1 - _RELAXATION) * copies + duals
             previous, copies = copies, np.array([_clip_rows(shifted[0], bound), _onto_group_ball(shifted[1], radius)])

@@ -1,5 +1,6 @@
 """The solver's settings."""
 
+import warnings
 from numbers import Real
 from typing import Any
 
@@ -13,6 +14,11 @@ WEIGHT_FAMILIES = ("sqrt", "linear")
 
 class ConvergenceWarning(UserWarning):
     """A solver reached its iteration limit before its duality gap fell under the tolerance."""
+
+
+def warn_unconverged(message: str, stacklevel: int = 2) -> None:
+    """Issue a `ConvergenceWarning`, with `stacklevel` as in :func:`warnings.warn`."""
+    warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
 
 
 def family_weights(family: str, sizes: np.ndarray) -> np.ndarray:

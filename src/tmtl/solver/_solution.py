@@ -49,7 +49,7 @@ class Point:
         """The residual sum of squares, and the inner product of the fitted values and the residual."""
         inner = float(np.vecdot(self.values, self.correlation[self.rows]).sum(dtype=np.float64))
         explained = float(np.vecdot(self.values, self.loss.cross[self.rows]).sum(dtype=np.float64))
-        return max(float(self.loss.energy.sum()) - explained - inner, 0.0), inner
+        return max(float(self.loss.total_squares.sum()) - explained - inner, 0.0), inner
 
     @cached_property
     def fused(self) -> np.ndarray:
@@ -112,14 +112,14 @@ class Stopping:
         return 0.95 * self.tol
 
 
-def relative_gap(residual: Any, inner: Any, penalty: Any, violation: Any, energy: Any) -> Any:
+def relative_gap(residual: Any, inner: Any, penalty: Any, violation: Any, total_squares: Any) -> Any:
     """The duality gap over the objective at zero, with the residual rescaled until it is dual feasible.
 
     `violation` is the largest correlation in units of its threshold. In this form no large terms cancel.
     """
     scale = 1 / np.maximum(violation, 1.0)
     gap = 0.5 * (1 - scale) ** 2 * residual + penalty - scale * inner
-    return np.maximum(gap, 0.0) / np.maximum(0.5 * energy, 1e-300)
+    return np.maximum(gap, 0.0) / np.maximum(0.5 * total_squares, 1e-300)
 
 
 def group_penalty(point: Point, thresholds: np.ndarray) -> float:
@@ -130,4 +130,6 @@ def group_penalty(point: Point, thresholds: np.ndarray) -> float:
 def group_gap(point: Point, thresholds: np.ndarray) -> float:
     """The relative duality gap under the row-wise penalty."""
     violation = (point.correlation_norms.reshape(len(thresholds), -1).max(axis=1) / thresholds).max()
-    return float(relative_gap(*point.products, group_penalty(point, thresholds), violation, point.loss.energy.sum()))
+    return float(
+        relative_gap(*point.products, group_penalty(point, thresholds), violation, point.loss.total_squares.sum())
+    )
