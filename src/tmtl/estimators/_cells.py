@@ -1,6 +1,7 @@
 """Centred samples of one domain, and the losses built from them."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -49,14 +50,21 @@ class Centre:
 class Cells:
     """Cells of one domain, centred on `centre`. NaN in `Y` marks a response that was not measured."""
 
-    def __init__(self, X: np.ndarray, Y: np.ndarray, centre: Centre) -> None:
-        self.X, self.Y, self.centre = X, Y, centre
+    def __init__(self, X: np.ndarray, Y: np.ndarray, centre: Centre, dtype: np.dtype | None = None) -> None:
+        """Work in `dtype`, which is by default that of `X`."""
+        self.X, self.Y = (array.astype(dtype or X.dtype, copy=False) for array in (X, Y))
+        self.centre = centre
+        self._unrounded = X, Y
         self._designs: dict[bytes, Design] = {}
 
     @classmethod
-    def centred(cls, X: np.ndarray, Y: np.ndarray, centre: Centre) -> "Cells":
+    def centred(cls, X: np.ndarray, Y: np.ndarray, centre: Centre, dtype: np.dtype | None = None) -> "Cells":
         """Centre raw cells."""
-        return cls(X - centre.x, Y - centre.y, centre)
+        return cls(X - centre.x, Y - centre.y, centre, dtype)
+
+    def in_float64(self) -> "Cells":
+        """The same cells in double precision, as they were given."""
+        return Cells(*self._unrounded, self.centre, np.dtype(np.float64))
 
     @cached_property
     def observed(self) -> np.ndarray:
@@ -70,8 +78,10 @@ class Cells:
 
     def minus(self, predictor: "Predictor") -> "Cells":
         """These cells with what `predictor` leaves unexplained as their responses. The designs' products are shared."""
-        left = Cells(self.X, self.Y - predictor.predict(self.X), self.centre)
-        left._designs = self._designs
+        X, Y = self._unrounded
+        left = copy(self)
+        left._unrounded = X, Y - predictor.predict(self.X)
+        left.Y = left._unrounded[1].astype(self.Y.dtype, copy=False)
         return left
 
     def errors(self, predictor: "Predictor") -> np.ndarray:
@@ -105,4 +115,4 @@ def loss_of(domains: Sequence[Cells]) -> Loss:
         (tasks, CommonLoss([Moments.of(*cells.measuring(tasks)) for cells in domains]))
         for tasks in observed_patterns([cells.Y for cells in domains])
     ]
-    return Loss(groups, [len(cells.Y) for cells in domains])
+    return Loss(groups, [len(cells.Y) for cells in domains], lambda: loss_of([cells.in_float64() for cells in domains]))

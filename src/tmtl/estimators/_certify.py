@@ -50,7 +50,7 @@ def certify(problem: Problem, target: int, fit: Fit, projection: Any) -> Certifi
 
 
 def _confidence_sets(cells: Cells) -> ConfidenceSets:
-    return ConfidenceSets(loss_of([Cells(cells.X.astype(np.float64), cells.Y.astype(np.float64), cells.centre)]))
+    return ConfidenceSets(loss_of([cells.in_float64()]))
 
 
 def _plugin_kappa(sets: ConfidenceSets, lam: float, constant: float) -> float:

@@ -20,11 +20,11 @@ def cells_by_label(labels: np.ndarray) -> dict[str, np.ndarray]:
     return {str(label): np.array(cells[label]) for label in ordered}
 
 
-def _own_centred(X: np.ndarray, Y: np.ndarray, index: np.ndarray, fit_intercept: bool) -> Cells:
+def _own_centred(X: np.ndarray, Y: np.ndarray, index: np.ndarray, fit_intercept: bool, dtype: np.dtype) -> Cells:
     X, Y = X[index], Y[index]
     centre = Centre.of(X, Y, fit_intercept=fit_intercept)
     X -= centre.x
-    return Cells(X, Y - centre.y, centre)
+    return Cells(X, Y - centre.y, centre, dtype)
 
 
 def holdout_problem(
@@ -65,15 +65,15 @@ def cross_validation_problem(
     """
     targets = list(folds[0] if targets is None else targets)
     members = list(domains.values())
-    whole = [_own_centred(X, Y, index, fit_intercept) for index in members]
+    whole = [_own_centred(X, Y, index, fit_intercept, options.dtype) for index in members]
     stages = []
     for fold in folds:
         train, validation = list(whole), {}
         for domain, (kept, held_out) in fold.items():
             if not np.array_equal(kept, members[domain]):
-                train[domain] = _own_centred(X, Y, kept, fit_intercept)
+                train[domain] = _own_centred(X, Y, kept, fit_intercept, options.dtype)
             if domain in targets:
-                validation[domain] = Cells.centred(X[held_out], Y[held_out], train[domain].centre)
+                validation[domain] = Cells.centred(X[held_out], Y[held_out], train[domain].centre, options.dtype)
         stages.append(Stage(train, validation))
     return Problem(list(domains), targets, stages, Stage(whole), options)
 

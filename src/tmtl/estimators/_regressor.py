@@ -162,7 +162,9 @@ class TMTLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         labels = list(members)
         weights = self._weights(labels, target)
         options = FitOptions(self.lambdas, weights, self.solver, self.tol, self.max_iter, self.early_stopping)
-        X, Y = dense_array("X", X, options.dtype), dense_array("y", y, options.dtype).reshape(len(y), -1)
+        # Features are rounded only once they are centred, or a large mean would take their digits.
+        dtype = np.result_type(options.dtype, X.dtype, y.dtype)
+        X, Y = dense_array("X", X, dtype), dense_array("y", y, dtype).reshape(len(y), -1)
         cells = members[labels[target]]
         if np.isnan(Y[cells]).all() or np.isnan(Y).all(axis=0).any():
             raise ValueError("y is all NaN for the target, or for one response. Leave out what was never measured.")

@@ -68,7 +68,8 @@ class Choice:
 
     def warm_start(self, loss: Loss, *, taskwise: bool) -> Point:
         """The first fold's chosen solution, as a start for the refit."""
-        return Point(loss, np.arange(loss.p), self.coefs[0]) if taskwise else Point(loss, *self.start)
+        rows, values = (np.arange(loss.p), self.coefs[0]) if taskwise else self.start
+        return Point(loss, rows, values.astype(loss.dtype, copy=False))
 
 
 class Search:

@@ -10,12 +10,13 @@ Inside this package the loss is ``0.5 * ||Y - X B||^2``, and a *threshold* is a 
 from ._arrays import dense_array, observed_patterns
 from ._design import Design
 from ._fused import FusedFit, fit_fused, fused_path
+from ._gradient import row_norms
 from ._linear import Whitener
 from ._loss import CommonLoss, Loss, Moments
 from ._path import Path, penalty_scale, zeroing_penalty
 from ._projection import ConfidenceSets, check_radii, project
 from ._settings import WEIGHT_FAMILIES, ConvergenceWarning, check_solver, family_weights, warn_unconverged
-from ._solution import Point, Solution, Stopping, row_norms
+from ._solution import Point, Solution, Stopping
 from ._threads import single_thread
 
 __all__ = [

@@ -6,14 +6,15 @@ runs in its Douglas-Rachford form, whose one variable ``w`` is the sparse iterat
 
 import numpy as np
 
+from ._gradient import row_norms
 from ._linear import LinearSolver, factorise
-from ._solution import Point, Solution, Stopping, group_gap, relative_gap
+from ._precision import has_stalled
+from ._solution import NEAR_THRESHOLD, Point, Solution, Stopping, group_gap, relative_gap
 
 _MAX_ITER = 5_000
 _ROUND_LENGTH = 40  # iterations before the working set and rho are chosen again
 _RELAXATION = 1.8
 _ANDERSON_MEMORY = 5
-_NEAR_THRESHOLD = 0.97  # rows this close to their threshold may enter during a round
 _MIN_NEW_ROWS = 200
 _RHO_CAP = 6  # in units of the row's curvature
 
@@ -21,21 +22,23 @@ _RHO_CAP = 6  # in units of the row's curvature
 def solve_working_set(previous: Solution, thresholds: np.ndarray, stopping: Stopping) -> Solution:
     """Minimise the loss plus the row-wise penalty with one threshold a block, starting from `previous`."""
     point = previous.point.without(np.isinf(thresholds))
-    max_iter = stopping.max_iter or _MAX_ITER
-    gap, n_iter, n_rounds = group_gap(point, thresholds), 0, 0
-    while gap > stopping.goal and n_iter < max_iter:
+    max_iter = stopping.limit(_MAX_ITER)
+    gaps, n_iter = [group_gap(point, thresholds)], 0
+    while gaps[-1] > stopping.goal and n_iter < max_iter and not has_stalled(gaps, point.loss.dtype):
         # A round stops on an estimate of the gap. Each time that it was too hopeful, ask for more.
+        n_rounds = len(gaps) - 1
         goal = stopping.goal * 0.6 ** min(n_rounds, 10)
         point, used = _run_round(point, thresholds, goal, min(_ROUND_LENGTH + 10 * n_rounds, max_iter - n_iter))
-        gap, n_iter, n_rounds = group_gap(point, thresholds), n_iter + used, n_rounds + 1
-    return Solution(point, gap, n_iter, gap <= stopping.tol)
+        gaps.append(group_gap(point, thresholds))
+        n_iter += used
+    return Solution(point, gaps[-1], n_iter, gaps[-1] <= stopping.tol)
 
 
 def _working_set(point: Point, thresholds: np.ndarray) -> np.ndarray:
     """The active rows, and the strongest of those near or past their threshold."""
-    strength = (point.correlation_norms.reshape(len(thresholds), -1) / thresholds[:, None]).ravel()
+    strength = point.gradient.strengths(thresholds, NEAR_THRESHOLD)
     strength[point.rows] = 0
-    entering = np.flatnonzero(strength > _NEAR_THRESHOLD)
+    entering = np.flatnonzero(strength > NEAR_THRESHOLD)
     room = max(_MIN_NEW_ROWS, 3 * len(point.rows))
     if len(entering) > room:
         entering = entering[np.argpartition(strength[entering], -room)[-room:]]
@@ -58,7 +61,8 @@ def _run_round(point: Point, block_thresholds: np.ndarray, goal: float, max_iter
     loss = point.loss
     rows = _working_set(point, block_thresholds)
     thresholds = block_thresholds[rows // loss.p].astype(loss.dtype)
-    anchor, correlation, gradient_norms = point.on(rows), point.correlation[rows], point.correlation_norms[rows]
+    anchor, correlation = point.on(rows), point.gradient.on(rows)
+    gradient_norms = row_norms(correlation)
     curvature = loss.diagonal[rows]
     curvature = np.maximum(curvature, 1e-12 * curvature.max())
 
@@ -88,4 +92,4 @@ def _run_round(point: Point, block_thresholds: np.ndarray, goal: float, max_iter
         count = _kernels.extrapolate(*history, products, count, w.reshape(-1))
         _kernels.reflect(w, rho, thresholds, offset, shrink, rhs)
         n_iter, estimate = n_iter + 1, relative_gap(squares, *terms, total_squares)
-    return Point(loss, rows, shrink[:, None] * w), n_iter
+    return point.moved(rows, shrink[:, None] * w), n_iter

@@ -76,4 +76,4 @@ def loss_from_arrays(Xs: Sequence[ArrayLike], Ys: Sequence[ArrayLike], dtype: np
             for d, (X, Y) in enumerate(zip(designs, responses, strict=True))
         ]
         groups.append((tasks, CommonLoss(domains)))
-    return Loss(groups, [len(Y) for Y in responses])
+    return Loss(groups, [len(Y) for Y in responses], lambda: loss_from_arrays(Xs, Ys, np.dtype(np.float64)))

@@ -7,6 +7,7 @@ shared, as one matrix product a round.
 import numpy as np
 
 from ._loss import CommonLoss
+from ._precision import has_stalled
 from ._solution import Point, Solution, Stopping, relative_gap
 
 _MAX_SWEEPS = 100_000
@@ -79,8 +80,9 @@ def _solve_group(
 
     cross, total_squares = loss.cross.take(tasks, axis=1), loss.total.total_squares[tasks]
     limits = np.repeat(thresholds.astype(coefs.dtype), loss.total.design.p, axis=0)
-    max_sweeps = stopping.max_iter or _MAX_SWEEPS
+    max_sweeps = stopping.limit(_MAX_SWEEPS)
     changed, sweeps = np.arange(len(tasks) if stale else 0), 0
+    history: list[float] = []
     while True:
         rows = np.flatnonzero(coefs.any(axis=1))
         values = coefs[rows]
@@ -88,7 +90,8 @@ def _solve_group(
             correlation[:, changed] = loss.correlation(rows, values.take(changed, axis=1), tasks[changed])
         gaps, squares = _gaps(cross, total_squares, rows, values, correlation, thresholds)
         changed = np.flatnonzero(gaps > stopping.goal)
-        if not len(changed) or sweeps >= max_sweeps:
+        history.append(gaps.max())
+        if not len(changed) or sweeps >= max_sweeps or has_stalled(history, coefs.dtype):
             return gaps, sweeps
         chosen = _working_sets(coefs[:, changed].T, np.abs(correlation[:, changed] / limits[:, changed]).T)
         budget, used = min(_ROUND_LENGTH, max_sweeps - sweeps), 1

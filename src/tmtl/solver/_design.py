@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import eigh
 
 # A Gram matrix is kept only when it is at most this many times the size of the design.
 _GRAM_GROWTH = 4
@@ -12,25 +13,29 @@ _GRAM_GROWTH = 4
 class Design:
     """A design matrix ``X`` of shape (n, p), with cached products."""
 
-    def __init__(self, X: np.ndarray) -> None:
+    def __init__(self, X: np.ndarray, *, keep_gram: bool = True) -> None:
+        """Without `keep_gram`, for a solution that uses few features, products go through the samples."""
         self._X = X
         self.n, self.p = X.shape
         self.dtype = X.dtype
+        #: Whether the (p, p) Gram matrix is worth its memory.
+        self.keeps_gram = keep_gram and self.p <= _GRAM_GROWTH * self.n
 
     @property
     def X(self) -> np.ndarray:
         """The matrix itself."""
         return self._X
 
-    @property
-    def keeps_gram(self) -> bool:
-        """Whether the (p, p) Gram matrix is worth its memory."""
-        return self.p <= _GRAM_GROWTH * self.n
-
     @cached_property
     def gram(self) -> np.ndarray:
         """``X.T @ X``."""
         return self.X.T @ self.X
+
+    @cached_property
+    def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rising eigenvalues and the eigenvectors of ``X @ X.T`` if n < p, and else of `gram`."""
+        values, vectors = eigh(self.X @ self.X.T if self.n < self.p else self.gram, driver="evd", check_finite=False)
+        return np.maximum(values, 0), vectors
 
     @cached_property
     def by_feature(self) -> np.ndarray:
@@ -53,10 +58,34 @@ class Design:
     def gram_product(self, features: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
         """Write ``gram[:, features] @ values`` to `out`, for sorted features."""
         picked = slice(None) if len(features) == self.p else features
-        if self.keeps_gram and len(features) * self.p <= (len(features) + self.p) * self.n:
+        has_gram = "gram" in vars(self)  # one product, as for a certificate, does not pay for building it
+        if has_gram and len(features) * self.p <= (len(features) + self.p) * self.n:
             np.matmul(self.gram[picked].T, values, out=out)
+        elif len(features) == self.p:
+            np.matmul(self.X.T, self.X @ values, out=out)
         else:
             np.matmul(self.by_feature, self.by_feature[picked].T @ values, out=out)
+
+    def gram_block_product(self, left: np.ndarray, right: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """``gram[left][:, right] @ values``, for sorted indices."""
+        if len(left) == self.p:
+            out = np.empty((self.p, values.shape[1]), values.dtype)
+            self.gram_product(right, values, out)
+            return out
+        if self.keeps_gram and len(left) > len(right):
+            return self.gram_block(right, left).T @ values
+        if self.keeps_gram or len(left) < values.shape[1]:
+            return self.gram_block(left, right) @ values
+        return self.by_feature[left] @ (self.by_feature[right].T @ values)
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        """For each feature j, the least ``r`` with ``|gram[j] @ B| <= r sqrt(sum_i gram[i, i] |B[i]|^2)`` for all B."""
+        weights = np.divide(1, np.sqrt(self.diagonal), out=np.zeros_like(self.diagonal), where=self.diagonal > 0)
+        if self.keeps_gram:
+            return np.linalg.norm(self.gram * weights, axis=1)
+        scaled = self.X * weights
+        return np.sqrt(np.abs(np.einsum("ij,ij->j", self.X, (scaled @ scaled.T) @ self.X)))
 
 
 class StackedDesign(Design):
@@ -65,6 +94,7 @@ class StackedDesign(Design):
     def __init__(self, parts: Sequence[Design]) -> None:
         self._parts = parts
         self.n, self.p, self.dtype = sum(part.n for part in parts), parts[0].p, parts[0].dtype
+        self.keeps_gram = self.p <= _GRAM_GROWTH * self.n
 
     @cached_property
     def X(self) -> np.ndarray:

@@ -9,10 +9,13 @@ from numpy.typing import ArrayLike
 from .._checks import positive_values
 from ._arrays import loss_from_arrays
 from ._loss import by_block
-from ._path import FLOAT32_RANGE, Path, penalty_scale, zeroing_penalty
+from ._path import Path, penalty_scale
 from ._settings import check_solver, family_weights, warn_unconverged
 from ._solution import Solution, Stopping
 from ._threads import single_thread
+
+# Up to this many multiplications, building the loss again in float64 takes a few milliseconds.
+_SMALL_PROBLEM = 1e8
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class FusedFit:
     fused: np.ndarray
     #: The value of the objective.
     objective: float
-    #: The duality gap, divided by the objective at zero.
+    #: The duality gap, divided by the objective at zero. For a large problem it may be an upper bound on it.
     gap: float
     #: The number of iterations.
     n_iter: int
@@ -136,10 +139,8 @@ def fused_path(
     with single_thread():
         loss = loss_from_arrays(Xs, Ys, np.dtype(np.float64) if solver == "paper" else stopping.dtype)
         block_weights = _block_weights(weights, loss.sizes)
-        reach = penalties.min() / max(zeroing_penalty(loss, block_weights, taskwise=taskwise).max(), 1e-300)
-        if loss.dtype == np.float32 and reach < FLOAT32_RANGE:  # then the data must not be rounded either
-            loss = loss_from_arrays(Xs, Ys, np.dtype(np.float64))
-        path = Path(loss, stopping, solver=solver, taskwise=taskwise)
+        is_small = loss.sizes.sum() * loss.p * (loss.p + loss.n_tasks) <= _SMALL_PROBLEM
+        path = Path(loss, stopping, solver=solver, taskwise=taskwise, exact_gaps=is_small)
         live = {0: np.ones(loss.n_tasks if taskwise else 1, bool)}
         for lam in np.unique(penalties)[::-1]:
             [(_, solution)] = path.advance(lam * block_weights[:, None], live)

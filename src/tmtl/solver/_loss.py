@@ -1,6 +1,6 @@
 """The squared loss of the fused problem, with one design for all tasks or one for each group of tasks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from ._design import Design, StackedDesign
 
+_OVERHEAD = 2e6  # the multiplications that take as long as bounding one block of the gradient
 _NEARLY_ALL = 0.75  # beyond this share of the features, picking them out costs more than multiplying by zeros
 
 
@@ -76,6 +77,33 @@ class CommonLoss:
             out[1:].sum(axis=0, out=out[0])
         return out.reshape(-1, values.shape[1])
 
+    def correlation_on(self, wanted: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The sorted `wanted` rows of `correlation`, for several domains."""
+        p = self.total.design.p
+        parts = {block: (features, values[span]) for block, span, features in by_block(rows, p)}
+        out = self.cross[wanted]
+        for block, span, features in by_block(wanted, p):
+            for other, coefs in parts.items():
+                if block == other or 0 in (block, other):  # a contrast meets only itself and the shared block
+                    out[span] -= self.blocks[max(block, other)].design.gram_block_product(features, *coefs)
+        return out
+
+    def drift(self, rows: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """An upper bound on how far each row of `correlation` moves with a `step` on `rows`, for several domains."""
+        p = self.total.design.p
+        parts = {block: (features, step[span]) for block, span, features in by_block(rows, p)}
+        shared = np.zeros((p, step.shape[1]), step.dtype)
+        if 0 in parts:
+            shared[parts[0][0]] = parts[0][1]
+        squares = np.tile(np.vecdot(shared, shared), (len(self.blocks), 1))
+        bounds = np.full((len(self.blocks), p), np.inf, step.dtype)  # the shared block is too close to call
+        for block, domain in enumerate(self.domains, 1):
+            if block in parts:
+                features, own = parts[block][0], shared[parts[block][0]] + parts[block][1]
+                squares[block, features] = np.vecdot(own, own)
+            bounds[block] = domain.design.reach * np.sqrt(domain.design.diagonal @ squares[block])
+        return bounds.ravel()
+
     def dense_gram(self, rows: np.ndarray) -> np.ndarray:
         """The arrow-shaped Gram matrix of `rows`."""
         parts = list(by_block(rows, self.total.design.p))
@@ -107,33 +135,36 @@ class Loss:
     Task-specific designs give a group a task; missing responses give a group for each pattern of missing cells.
     """
 
-    def __init__(self, groups: Sequence[tuple[np.ndarray, CommonLoss]], sizes: Sequence[int]) -> None:
-        self.groups = groups
+    def __init__(
+        self, groups: Sequence[tuple[np.ndarray, CommonLoss]], sizes: Sequence[int], widen: Callable[[], "Loss"]
+    ) -> None:
+        """`widen` builds the same loss in float64, from the data as they were before any rounding."""
+        self.groups, self._widen = groups, widen
         self.sizes = np.asarray(sizes)  # samples a domain, which scale the penalties and weigh the fused estimate
         first = groups[0][1]
         self.n_blocks, self.p, self.dtype = len(first.blocks), first.total.design.p, first.total.cross.dtype
         self.n_tasks = sum(len(tasks) for tasks, _ in groups)
 
     @classmethod
-    def common(cls, domains: Sequence[Moments]) -> "Loss":
-        """The loss of domains whose tasks share a design."""
-        return cls([(np.arange(len(domains[0].total_squares)), CommonLoss(domains))], [d.design.n for d in domains])
+    def single(cls, design: Design, Y: np.ndarray) -> "Loss":
+        """The loss of one domain without missing responses."""
+        group = (np.arange(Y.shape[1]), CommonLoss([Moments.of(design, Y)]))
+        return cls([group], [len(Y)], lambda: cls.single(Design(design.X.astype(np.float64)), Y.astype(np.float64)))
 
     @cached_property
     def in_float64(self) -> "Loss":
         """The same loss in double precision."""
-
-        def widen(domain: Moments) -> Moments:
-            return Moments(
-                Design(domain.design.X.astype(np.float64)), domain.cross.astype(np.float64), domain.total_squares
-            )
-
-        groups = [(tasks, CommonLoss([widen(domain) for domain in group.domains])) for tasks, group in self.groups]
-        return Loss(groups, self.sizes.tolist())
+        return self._widen()
 
     def pooled(self) -> "Loss":
         """The same samples as one domain."""
-        return Loss([(tasks, CommonLoss([group.total])) for tasks, group in self.groups], [self.sizes.sum()])
+        groups = [(tasks, CommonLoss([group.total])) for tasks, group in self.groups]
+        return Loss(groups, [self.sizes.sum()], lambda: self.in_float64.pooled())
+
+    @cached_property
+    def feature_norms(self) -> np.ndarray:
+        """The length of each stacked row's column of the design, in the task where it is largest."""
+        return np.sqrt(np.max([group.diagonal for _, group in self.groups], axis=0))
 
     @cached_property
     def cross(self) -> np.ndarray:
@@ -155,6 +186,23 @@ class Loss:
         return self.join(
             [g.correlation(rows, part) for (_, g), part in zip(self.groups, self.split(values), strict=True)]
         )
+
+    def correlation_on(self, wanted: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The sorted `wanted` rows of `correlation`."""
+        parts = zip(self.groups, self.split(values), strict=True)
+        return self.join([group.correlation_on(wanted, rows, part) for (_, group), part in parts])
+
+    def drift(self, rows: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """An upper bound on how far each row of `correlation` moves with a `step` on `rows`."""
+        parts = zip(self.groups, self.split(step), strict=True)
+        return np.sqrt(sum(group.drift(rows, part) ** 2 for (_, group), part in parts))
+
+    def gains_from_bounds(self, rows: np.ndarray) -> bool:
+        """Whether coefficients on `rows` are so large, and their contrasts so sparse, that `drift` saves work."""
+        n_shared = int(rows.searchsorted(self.p))
+        all_domains, few_rows = (self.n_blocks - 1) * n_shared, n_shared + 3 * (len(rows) - n_shared)
+        saved = (all_domains - 2 * few_rows) * self.p * self.n_tasks
+        return saved > _OVERHEAD * self.n_blocks * len(self.groups)
 
     def split(self, array: np.ndarray) -> list[np.ndarray]:
         """The columns of `array` that belong to each group."""

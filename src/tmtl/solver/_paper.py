@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ._gradient import row_norms
 from ._loss import Loss
-from ._solution import Point, Solution, Stopping, group_gap, row_norms
+from ._solution import Point, Solution, Stopping, group_gap
 
 _MAX_ITER = 20_000
 _CHECK_EVERY = 10
@@ -88,7 +89,7 @@ def solve_paper(previous: Solution, thresholds: np.ndarray, stopping: Stopping) 
     blocks = [0, *(1 + d for d in state.order[1:])]
     cross = [loss.groups[0][1].domains[d].cross.astype(np.float64) / scale for d in state.order]
     rows = (np.array(blocks)[:, None] * loss.p + np.arange(loss.p)).ravel()
-    max_iter, n_iter = stopping.max_iter or _MAX_ITER, 0
+    max_iter, n_iter = stopping.limit(_MAX_ITER), 0
     while gap > stopping.goal and n_iter < max_iter:
         sparse = _iterate(state, cross, thresholds[blocks] / scale, adapt=n_iter < _ADAPTATION_HORIZON)
         n_iter += 1

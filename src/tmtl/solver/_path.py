@@ -7,15 +7,17 @@ import numpy as np
 
 from ._admm import solve_working_set
 from ._coordinate import solve_taskwise
+from ._gradient import row_norms
 from ._loss import Loss
 from ._paper import solve_paper
-from ._solution import Point, Solution, Stopping, row_norms
+from ._precision import rounding_allowance
+from ._solution import Point, Solution, Stopping
 
 _ROW_WISE_SOLVERS = {"working_set": solve_working_set, "paper": solve_paper}
 _FEW_TARGETS = 4
 _PREVIEW_ITERATIONS = 6
 # Further below the penalty that gives zero, float32 cannot resolve a correlation against its threshold.
-FLOAT32_RANGE = 1e-4
+_FLOAT32_RANGE = 1e-4
 
 
 class Path:
@@ -26,13 +28,22 @@ class Path:
     """
 
     def __init__(
-        self, loss: Loss, stopping: Stopping, *, solver: str, taskwise: bool = False, start: Point | None = None
+        self,
+        loss: Loss,
+        stopping: Stopping,
+        *,
+        solver: str,
+        taskwise: bool = False,
+        start: Point | None = None,
+        exact_gaps: bool = False,
     ) -> None:
+        """With `exact_gaps`, every gap is computed in float64, even where a bound from float32 would do."""
+        self._exact_gaps = exact_gaps
         self._loss, self._stopping, self._solver, self._taskwise = loss, stopping, solver, taskwise
         self._shared = Solution(start or Point.zero(loss), np.inf, 0, False)
         self._own: dict[int, Solution] = {}
         shared = loss.cross[: loss.p]
-        self._float32_floor = FLOAT32_RANGE * (np.abs(shared).max(axis=0) if taskwise else row_norms(shared).max())
+        self._float32_floor = _FLOAT32_RANGE * (np.abs(shared).max(axis=0) if taskwise else row_norms(shared).max())
 
     @property
     def is_costly(self) -> bool:
@@ -43,7 +54,7 @@ class Path:
     def preview(self, penalties: np.ndarray, live: Mapping[int, np.ndarray]) -> list[tuple[int, Solution]]:
         """`advance` for only a few iterations. An `advance` to the same penalties goes on from there."""
         stopping = self._stopping
-        self._stopping = replace(stopping, max_iter=min(_PREVIEW_ITERATIONS, stopping.max_iter or _PREVIEW_ITERATIONS))
+        self._stopping = replace(stopping, max_iter=min(_PREVIEW_ITERATIONS, stopping.limit(_PREVIEW_ITERATIONS)))
         solutions = list(self.advance(penalties, live))
         self._stopping = stopping
         return solutions
@@ -83,18 +94,35 @@ class Path:
                 yield target, shared
 
     def _solve(self, previous: Solution, thresholds: np.ndarray, units: np.ndarray) -> Solution:
-        if self._loss.dtype == np.float64 or not (units & (thresholds.min(axis=0) < self._float32_floor)).any():
-            return self._run_solver(previous, thresholds, units)
-        solution = self._run_solver(
-            replace(previous, point=previous.point.under(self._loss.in_float64)), thresholds, units
-        )
-        return replace(solution, point=solution.point.under(self._loss))
+        """Solve in the precision of `previous`, and go on in float64 where float32 does not certify the result."""
+        stopping = self._stopping
+        if (units & (thresholds.min(axis=0) < self._float32_floor)).any():
+            previous = self._widened(previous)
+        rough = self._run_solver(previous, thresholds, units, stopping)
+        if rough.point.loss.dtype == np.float64:
+            return rough
+        gap = rough.gap + rounding_allowance(rough.point, thresholds, rough.gap, taskwise=self._taskwise)[units].max()
+        if stopping.max_iter is not None:
+            stopping = replace(stopping, max_iter=stopping.max_iter - rough.n_iter)
+        if not self._exact_gaps and (gap <= stopping.tol or (stopping.max_iter == 0 and not rough.converged)):
+            return replace(rough, gap=float(gap), converged=bool(gap <= stopping.tol))
+        precise = self._run_solver(self._widened(rough), thresholds, units, stopping)
+        if precise.n_iter == 0:  # float32 was right, and the path can stay in it
+            return replace(precise, point=rough.point, n_iter=rough.n_iter)
+        return replace(precise, n_iter=rough.n_iter + precise.n_iter)
 
-    def _run_solver(self, previous: Solution, thresholds: np.ndarray, units: np.ndarray) -> Solution:
+    def _widened(self, solution: Solution) -> Solution:
+        if solution.point.loss.dtype == np.float64:
+            return solution
+        return replace(solution, point=solution.point.under(self._loss.in_float64))
+
+    def _run_solver(
+        self, previous: Solution, thresholds: np.ndarray, units: np.ndarray, stopping: Stopping
+    ) -> Solution:
         if self._taskwise:
             thresholds = np.broadcast_to(thresholds, (len(thresholds), self._loss.n_tasks))
-            return solve_taskwise(previous, thresholds, self._stopping, units)
-        return _ROW_WISE_SOLVERS[self._solver](previous, thresholds[:, 0], self._stopping)
+            return solve_taskwise(previous, thresholds, stopping, units)
+        return _ROW_WISE_SOLVERS[self._solver](previous, thresholds[:, 0], stopping)
 
 
 def _pin(thresholds: np.ndarray, target: int) -> np.ndarray:
@@ -113,5 +141,5 @@ def zeroing_penalty(loss: Loss, weights: np.ndarray, *, taskwise: bool) -> np.nd
     if taskwise:
         largest = np.abs(loss.cross).reshape(loss.n_blocks, loss.p, -1).max(axis=1)
     else:
-        largest = Point.zero(loss).correlation_norms.reshape(loss.n_blocks, -1).max(axis=1, keepdims=True)
+        largest = row_norms(loss.cross).reshape(loss.n_blocks, -1).max(axis=1, keepdims=True)
     return (largest / weights[:, None]).max(axis=0) / penalty_scale(loss, taskwise=taskwise)

@@ -7,10 +7,11 @@ from numpy.typing import ArrayLike
 
 from ._admm import solve_working_set
 from ._arrays import dense_array, loss_from_arrays
+from ._gradient import row_norms
 from ._loss import Loss
 from ._path import penalty_scale
 from ._settings import warn_unconverged
-from ._solution import Point, Solution, Stopping, row_norms
+from ._solution import Point, Solution, Stopping
 from ._threads import single_thread
 
 _PILOT = Stopping(tol=1e-10)

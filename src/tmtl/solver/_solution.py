@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ._gradient import Gradient, row_norms
 from ._loss import Loss, by_block
 
-
-def row_norms(array: np.ndarray) -> np.ndarray:
-    """The Euclidean norm of each row."""
-    return np.sqrt(np.vecdot(array, array))
+#: Rows this close to their threshold may enter during a round, so their gradient must be exact.
+NEAR_THRESHOLD = 0.97
 
 
 class Point:
@@ -35,9 +34,16 @@ class Point:
         return self.loss.correlation(self.rows, self.values)
 
     @cached_property
-    def correlation_norms(self) -> np.ndarray:
-        """The row norms of `correlation`."""
-        return row_norms(self.correlation)
+    def gradient(self) -> Gradient:
+        """The same for the row-wise penalty, which needs few of the rows."""
+        return Gradient.known(self.loss, self.rows, self.values, self.correlation)
+
+    def moved(self, rows: np.ndarray, values: np.ndarray) -> "Point":
+        """Other coefficients, whose gradient is bounded from this one's if that is cheaper than computing it."""
+        point = Point(self.loss, rows, values)
+        if self.loss.gains_from_bounds(point.rows):
+            point.gradient = self.gradient.moved(point.rows, point.values)
+        return point
 
     @cached_property
     def norms(self) -> np.ndarray:
@@ -47,7 +53,7 @@ class Point:
     @cached_property
     def products(self) -> tuple[float, float]:
         """The residual sum of squares, and the inner product of the fitted values and the residual."""
-        inner = float(np.vecdot(self.values, self.correlation[self.rows]).sum(dtype=np.float64))
+        inner = float(np.vecdot(self.values, self.gradient.on(self.rows)).sum(dtype=np.float64))
         explained = float(np.vecdot(self.values, self.loss.cross[self.rows]).sum(dtype=np.float64))
         return max(float(self.loss.total_squares.sum()) - explained - inner, 0.0), inner
 
@@ -80,7 +86,7 @@ class Point:
     def without(self, blocks: np.ndarray) -> "Point":
         """The same point with the blocks of a boolean mask set to zero."""
         kept = ~blocks[self.rows // self.loss.p]
-        return self if kept.all() else Point(self.loss, self.rows[kept], self.values[kept])
+        return self if kept.all() else self.moved(self.rows[kept], self.values[kept])
 
 
 @dataclass(frozen=True)
@@ -106,9 +112,13 @@ class Stopping:
         """The cheapest precision that can certify `tol`."""
         return np.dtype(np.float32 if self.tol >= 1e-5 else np.float64)
 
+    def limit(self, default: int) -> int:
+        """The number of iterations allowed, given the solver's own `default`."""
+        return default if self.max_iter is None else self.max_iter
+
     @property
     def goal(self) -> float:
-        """A little under `tol`, so that rounding in the gap cannot matter."""
+        """A little under `tol`, to leave room for rounding in the gap."""
         return 0.95 * self.tol
 
 
@@ -129,7 +139,7 @@ def group_penalty(point: Point, thresholds: np.ndarray) -> float:
 
 def group_gap(point: Point, thresholds: np.ndarray) -> float:
     """The relative duality gap under the row-wise penalty."""
-    violation = (point.correlation_norms.reshape(len(thresholds), -1).max(axis=1) / thresholds).max()
+    violation = point.gradient.strengths(thresholds, NEAR_THRESHOLD).max()
     return float(
         relative_gap(*point.products, group_penalty(point, thresholds), violation, point.loss.total_squares.sum())
     )

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import eigh
 
 from ...solver import Design, Whitener, observed_patterns
 from .._cells import Cells
@@ -40,7 +39,7 @@ def _validation_errors(
 ) -> np.ndarray:
     """The sum of squared errors on new samples at every penalty, from one eigendecomposition."""
     X, wide = design.X, design.n < design.p
-    values, vectors = eigh(X @ X.T if wide else design.gram, driver="evd", check_finite=False)
+    values, vectors = design.spectrum
     kept = values > 10 * np.finfo(X.dtype).eps * values[-1]
     values, vectors = values[kept], vectors[:, kept]
     scores = (X_new @ X.T if wide else X_new) @ vectors

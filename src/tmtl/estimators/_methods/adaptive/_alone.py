@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import eigh
 
-from ....solver import Design, Loss, Moments, Path, Stopping, penalty_scale
+from ....solver import Design, Loss, Path, Stopping, penalty_scale
 from ..._fit import Convergence
 from ._compressed import Compressed, Prior
 from ._constants import EM_FLOOR, EM_STEPS, RIDGE_PENALTIES, SHARP_RIDGE, SHARP_VARIANCE_FLOOR, SHARP_Z
@@ -22,43 +22,61 @@ class Rotation:
     inverse: np.ndarray
 
 
-def fit_sharp_and_dense(
-    data: Compressed, prior: Prior, expected: np.ndarray | None = None
-) -> tuple[np.ndarray, Convergence]:
-    """``B = sharp + dense``, and what the lasso of the sharp effects reached.
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """``B = sharp + S X' U dual``: the sharp effects, and the dense ones of what those leave."""
 
-    The dense effects are fitted along the responses' principal axes. If `expected` gives fitted values that hint at
-    the signal, they are also fitted along the axes of best signal against noise, and the two are averaged.
-    """
+    sharp: np.ndarray
+    dual: np.ndarray
+    prior: Prior
+    left: Compressed
+    #: What the lasso of the sharp effects reached.
+    convergence: Convergence
+
+    def coefficients(self) -> np.ndarray:
+        """``B``."""
+        return self.sharp + self.prior.coefficients(self.dual)
+
+
+def fit_effects(data: Compressed, prior: Prior, stopping: Stopping) -> Effects:
+    """The sharp effects, then the dense ones along the principal axes of the responses that remain."""
     if not prior.values.any() or not data.Y.any():
-        return np.zeros((data.X.shape[1], data.Y.shape[1]), data.X.dtype), Convergence()
-    sharp, convergence = sharp_effects(data, prior)
-    data = data.minus(sharp)
-    projected, scatter = prior.vectors.T @ data.Y, data.scatter()
-    dual = averaged_ridge(data, prior, projected, principal_axes(scatter))
-    if expected is not None and len(scatter) > 1:
-        fitted = prior.values[:, None] * dual
-        rotation = signal_axes(fitted.T @ fitted + expected.T @ expected, noise_scatter(data, scatter))
-        dual = (dual + averaged_ridge(data, prior, projected, rotation)) / 2
-    return sharp + prior.coefficients(dual), convergence
+        nothing = np.zeros((data.X.shape[1], data.Y.shape[1]), data.X.dtype)
+        return Effects(nothing, np.zeros_like(data.Y), prior, data, Convergence())
+    sharp, convergence = sharp_effects(data, prior, stopping)
+    left = data.minus(sharp)
+    return Effects(sharp, averaged_ridge(left, prior, principal_axes(left.scatter())), prior, left, convergence)
 
 
-def sharp_effects(data: Compressed, prior: Prior) -> tuple[np.ndarray, Convergence]:
+def with_signal_axes(effects: Effects, expected: np.ndarray | None = None) -> Effects:
+    """Fit the dense effects again along the axes of best signal against noise, and average the two fits.
+
+    The signal is ``F'F + E'E``, for the first fit's fitted values ``F`` and those `expected` from elsewhere, ``E``.
+    """
+    if not effects.dual.any() or effects.dual.shape[1] == 1:
+        return effects
+    fitted = effects.prior.values[:, None] * effects.dual
+    signal = fitted.T @ fitted + (0 if expected is None else expected.T @ expected)
+    second = averaged_ridge(effects.left, effects.prior, signal_axes(signal, noise_scatter(effects.left)))
+    return replace(effects, dual=(effects.dual + second) / 2)
+
+
+def sharp_effects(data: Compressed, prior: Prior, stopping: Stopping) -> tuple[np.ndarray, Convergence]:
     """A lasso of each response, with the dense effects profiled out. It finds the likes of a marker's own gene.
 
     ``argmin_b |W (y - X b)|^2 / 2 + z sigma sum_j s_j |b_j|``, where ``W'W = (I + X S X' / (SHARP_RIDGE m))^-1``,
     ``sigma^2 = |W y|^2 / n``, and ``s_j^2`` is ``|W x_j|^2`` plus a share of its mean over the genes.
     """
     penalty = SHARP_RIDGE * prior.values.sum() / data.n
-    whitening = (prior.vectors * np.sqrt(penalty / (prior.values + penalty))).T
-    X, Y = whitening @ data.X, whitening @ data.Y
+    whitening = np.sqrt(penalty / (prior.values + penalty))[:, None]
+    X, Y = whitening * prior.rotate(data.X), whitening * prior.rotate(data.Y)
     squares = np.einsum("ij,ij->j", X, X)
     scale = np.sqrt(squares + SHARP_VARIANCE_FLOOR * squares.mean())
-    loss = Loss.common([Moments.of(Design(X / scale), Y)])
+    loss = Loss.single(Design(X / scale, keep_gram=False), Y)
     thresholds = SHARP_Z * np.sqrt(replace(data, Y=Y).sums_of_squares() / data.n)
-    path = Path(loss, Stopping(tol=1e-3, max_iter=200), solver="working_set", taskwise=True)
+    path = Path(loss, stopping, solver="working_set", taskwise=True)
     [(_, solution)] = path.advance(thresholds[None] / penalty_scale(loss, taskwise=True), {0: thresholds > 0})
-    return solution.point.fused / scale[:, None], Convergence()
+    return solution.point.fused.astype(X.dtype) / scale[:, None], Convergence() + solution
 
 
 def principal_axes(scatter: np.ndarray) -> Rotation:
@@ -67,9 +85,9 @@ def principal_axes(scatter: np.ndarray) -> Rotation:
     return Rotation(axes, axes.T)
 
 
-def noise_scatter(data: Compressed, scatter: np.ndarray) -> np.ndarray:
+def noise_scatter(data: Compressed) -> np.ndarray:
     """``Y'Y``, shrunk toward its diagonal by ``K / (n + K)``."""
-    K = len(scatter)
+    scatter, K = data.scatter(), data.Y.shape[1]
     shrinkage = K / (data.n + K)
     noise = (1 - shrinkage) * scatter + shrinkage * np.diag(data.sums_of_squares())
     return noise + 1e-3 * np.trace(noise) / K * np.eye(K)
@@ -81,10 +99,10 @@ def signal_axes(signal: np.ndarray, noise: np.ndarray) -> Rotation:
     return Rotation(axes, axes.T @ noise)
 
 
-def averaged_ridge(data: Compressed, prior: Prior, projected: np.ndarray, rotation: Rotation) -> np.ndarray:
-    """Each direction's dual weights ``sum_t P(t | y) U'y / (d + t)``, rotated back. `projected` is ``U'Y``."""
-    dtype, axes = projected.dtype, rotation.axes
-    rotated = projected @ axes.astype(dtype)
+def averaged_ridge(data: Compressed, prior: Prior, rotation: Rotation) -> np.ndarray:
+    """Each direction's dual weights ``sum_t P(t | y) U'y / (d + t)``, rotated back."""
+    dtype, axes = data.Y.dtype, rotation.axes
+    rotated = prior.rotate(data.Y) @ axes.astype(dtype)
     values = prior.values.astype(np.float64)
     penalties = RIDGE_PENALTIES * values.sum() / data.n
     unreachable = np.maximum(np.vecdot(axes.T, axes.T @ data.rest), 0)

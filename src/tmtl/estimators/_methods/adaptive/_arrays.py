@@ -2,10 +2,13 @@
 
 import numpy as np
 
-from ....solver import Design
-from ._alone import fit_sharp_and_dense
+from ....solver import Design, Stopping
+from ._alone import fit_effects
 from ._compressed import Compressed, Prior
 from ._transfer import fit_transfer
+
+# No gap is reported from here, and the sharp effects gain nothing from more digits.
+_STOPPING = Stopping(tol=1e-3, max_iter=200)
 
 
 def fit_alone(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
@@ -13,7 +16,7 @@ def fit_alone(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     if len(X) < 2:
         return np.zeros((X.shape[1], Y.shape[1]), X.dtype)
     data = Compressed.of(Design(X), Y)
-    return fit_sharp_and_dense(data, Prior.isotropic(data.X))[0]
+    return fit_effects(data, Prior(data.X), _STOPPING).coefficients()
 
 
 def fit_with_sources(
@@ -25,5 +28,5 @@ def fit_with_sources(
     """
     if len(X) < 2:
         return np.zeros_like(alone), np.zeros(len(sources))
-    transfer = fit_transfer(Compressed.of(Design(X), Y), alone, sources, np.ones(len(sources), bool))
+    transfer = fit_transfer(Compressed.of(Design(X), Y), alone, sources, np.ones(len(sources), bool), _STOPPING)
     return transfer.coef, transfer.weights

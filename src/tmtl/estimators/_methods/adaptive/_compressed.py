@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import eigh
 
-from ....solver import Design, Whitener
+from ....solver import Design
 
 
 @dataclass(frozen=True)
 class Compressed:
     """A regression with at most as many rows as features, and the same least-squares problem as `n` cells.
 
-    With more cells than features, `X` is the Cholesky factor of the cells' ``X'X``, and ``X'Y`` is theirs too.
+    The rows are the principal axes of the cells' design: ``X'X`` and ``X'Y`` are the cells', and ``X X'`` is diagonal.
     """
 
     X: np.ndarray
@@ -24,11 +24,13 @@ class Compressed:
     @classmethod
     def of(cls, design: Design, Y: np.ndarray) -> "Compressed":
         """Compress a domain's cells."""
-        if design.n <= design.p:
-            return cls(design.X, Y, design.n, np.zeros((Y.shape[1],) * 2, Y.dtype))
-        root = Whitener(design.gram.copy(), 1e-4 * (design.diagonal + (design.diagonal.mean() or 1.0)))
-        reachable = root.whiten(design.X.T @ Y)
-        return cls(root.upper(), reachable, design.n, Y.T @ Y - reachable.T @ reachable)
+        values, vectors = design.spectrum
+        if design.n < design.p:
+            return cls(vectors.T @ design.X, vectors.T @ Y, design.n, np.zeros((Y.shape[1],) * 2, Y.dtype))
+        # Rounding leaves the smallest eigenvalues uncertain, and dividing by one that is too small would invent signal.
+        roots = np.sqrt(values + 2e-4 * (values.mean() or 1.0))[:, None]
+        reachable = vectors.T @ (design.X.T @ Y) / roots
+        return cls(vectors.T * roots, reachable, design.n, Y.T @ Y - reachable.T @ reachable)
 
     def minus(self, coef: np.ndarray) -> "Compressed":
         """The regression of what `coef` leaves unexplained."""
@@ -45,30 +47,40 @@ class Compressed:
 
 
 class Prior:
-    """Each response's coefficients are ``N(0, c S)``, with ``S = diag(variances) + F F'`` and an unknown scale ``c``.
+    """Each response's coefficients are ``N(0, c S)`` with an unknown scale ``c``. Here ``S = I``, as in ridge.
 
-    It holds the eigendecomposition ``X S X' = U diag(d) U'`` of the kernel, as `vectors` and `values`.
+    The kernel is ``X S X' = U diag(d) U'``, and `values` holds ``d``. For a `Compressed` design, ``U = I``.
     """
 
-    def __init__(
-        self, X: np.ndarray, variances: np.ndarray, factors: np.ndarray | None = None, scores: np.ndarray | None = None
-    ) -> None:
-        """`factors` is ``F``, and `scores` is ``X F``."""
-        self._X, self._variances, self._factors, self._scores = X, variances, factors, scores
-        scaled = X * np.sqrt(variances)
-        features = scaled if scores is None else np.hstack([scaled, scores])
-        values, self.vectors = eigh(features @ features.T, driver="evd", overwrite_a=True, check_finite=False)
-        self.values = np.maximum(values, 0)
+    def __init__(self, X: np.ndarray) -> None:
+        self._X = X
+        self.values = np.einsum("ij,ij->i", X, X)
 
-    @classmethod
-    def isotropic(cls, X: np.ndarray) -> "Prior":
-        """``S = I``: the prior of ridge regression."""
-        return cls(X, np.ones(X.shape[1], X.dtype))
+    def rotate(self, rows: np.ndarray) -> np.ndarray:
+        """``U' rows``."""
+        return rows
 
     def coefficients(self, dual: np.ndarray) -> np.ndarray:
         """``S X' U dual``: the coefficients of dual weights in the kernel's eigenbasis."""
-        dual = self.vectors @ dual
-        coef = self._variances[:, None] * (self._X.T @ dual)
-        if self._factors is not None and self._scores is not None:
-            coef += self._factors @ (self._scores.T @ dual)
-        return coef
+        return self._X.T @ dual
+
+
+class FactorPrior(Prior):
+    """The prior with ``S = diag(variances) + F F'``."""
+
+    def __init__(self, X: np.ndarray, variances: np.ndarray, factors: np.ndarray, scores: np.ndarray) -> None:
+        """`factors` is ``F``, and `scores` is ``X F``."""
+        self._X, self._variances, self._factors, self._scores = X, variances, factors, scores
+        scaled = X * np.sqrt(variances)
+        kernel = scaled @ scaled.T + scores @ scores.T
+        values, self._vectors = eigh(kernel.T, driver="evd", overwrite_a=True, check_finite=False)
+        self.values = np.maximum(values, 0)
+
+    def rotate(self, rows: np.ndarray) -> np.ndarray:
+        """``U' rows``."""
+        return self._vectors.T @ rows
+
+    def coefficients(self, dual: np.ndarray) -> np.ndarray:
+        """``S X' U dual``."""
+        dual = self._vectors @ dual
+        return self._variances[:, None] * (self._X.T @ dual) + self._factors @ (self._scores.T @ dual)

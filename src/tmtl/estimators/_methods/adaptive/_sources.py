@@ -6,7 +6,7 @@ Throughout, `models` stacks the ``B_s`` and `fitted` the ``X B_s``, and ``<v>`` 
 import numpy as np
 
 from ....solver import Whitener
-from ._compressed import Compressed, Prior
+from ._compressed import Compressed, FactorPrior
 from ._constants import (
     GENE_SCALE_SD,
     HALF_AGREEMENT_Z,
@@ -59,7 +59,7 @@ def rescale_genes(data: Compressed, coef: np.ndarray) -> np.ndarray:
 
 def source_prior(
     data: Compressed, models: np.ndarray, fitted: np.ndarray, weights: np.ndarray, start: np.ndarray, own: np.ndarray
-) -> Prior:
+) -> FactorPrior:
     """``S = diag(v) + sum_s f_s B_s B_s'``, for what the rescaled stack `start` misses; `own` is the target's model."""
     gene_squares = np.vecdot(models, models)
     shares = source_shares(weights) / gene_squares.sum(axis=1)
@@ -70,7 +70,7 @@ def source_prior(
     variances = importance_variances(importance, agreement) * spread_variances(spread)
     scales = subspace_variances(shares, fitted, agreement * (spread @ variances))
     roots = np.sqrt(scales).astype(data.X.dtype)[:, None, None]
-    return Prior(data.X, variances.astype(data.X.dtype), np.hstack(roots * models), np.hstack(roots * fitted))
+    return FactorPrior(data.X, variances.astype(data.X.dtype), np.hstack(roots * models), np.hstack(roots * fitted))
 
 
 def source_shares(weights: np.ndarray) -> np.ndarray:

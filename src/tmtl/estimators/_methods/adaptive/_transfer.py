@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ....solver import Stopping
 from ..._fit import Convergence
-from ._alone import fit_sharp_and_dense
+from ._alone import fit_effects, with_signal_axes
 from ._compressed import Compressed, Prior
 from ._sources import rescale_genes, rescale_proteins, select_sources, source_prior, stack_sources
 
@@ -19,12 +20,15 @@ class Transfer:
     convergence: Convergence
 
 
-def fit_transfer(data: Compressed, own: np.ndarray, sources: np.ndarray, allowed: np.ndarray) -> Transfer:
+def fit_transfer(
+    data: Compressed, own: np.ndarray, sources: np.ndarray, allowed: np.ndarray, stopping: Stopping
+) -> Transfer:
     """``B = start + step 1 of (Y - X start)`` under the sources' prior, where ``start`` is their rescaled stack.
 
     `own` is the model of `data` alone, and `allowed` masks the (domains, p, K) coefficients `sources`.
     """
     weights, used = np.zeros(len(sources)), select_sources(data, sources, allowed)
+    start, prior = np.zeros_like(own), Prior(data.X)
     if len(used):
         models = sources[used]
         fitted = data.X @ models
@@ -33,8 +37,6 @@ def fit_transfer(data: Compressed, own: np.ndarray, sources: np.ndarray, allowed
         if start.any():
             start = rescale_genes(data, rescale_proteins(data, start))
         prior = source_prior(data, models, fitted, weights[used], start, own)
-    else:
-        start, prior = np.zeros_like(own), Prior.isotropic(data.X)
     left = data.minus(start)
-    correction, convergence = fit_sharp_and_dense(left, prior, expected=data.Y - left.Y)
-    return Transfer(start + correction, weights, convergence)
+    correction = with_signal_axes(fit_effects(left, prior, stopping), expected=data.Y - left.Y)
+    return Transfer(start + correction.coefficients(), weights, correction.convergence)
