@@ -26,7 +26,7 @@ from scipy import sparse
 import tmtl.sc as ts
 from tmtl import _limits
 from tmtl.sc._counts import as_dense
-from tmtl.sc._io import _backed, open_source
+from tmtl.sc._io import _stored, open_source
 from tmtl.sc._mudata import no_pulling
 from tmtl.sc._prepared import prepared_data
 from tmtl.sc.pp._options import PrepareOptions
@@ -69,7 +69,7 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_every_format_whole_and_by_batch(form, tmp_path, monkeypatch):
-    monkeypatch.setattr(_backed, "_BLOCK_ENTRIES", 3000)
+    monkeypatch.setattr(_stored, "_BLOCK_ENTRIES", 3000)
     rna, prot, obs = tables()
     paths, labels = FORMS[form](tmp_path), None
     if form.startswith("10x"):
@@ -181,7 +181,7 @@ def test_source_reads_the_matrix_that_the_options_name(tmp_path):
 
 
 def test_a_scattered_batch_is_read_without_the_rest(tmp_path, monkeypatch):
-    monkeypatch.setattr(_backed, "_BLOCK_ENTRIES", 2**16)
+    monkeypatch.setattr(_stored, "_BLOCK_ENTRIES", 2**16)
     matrix = sparse.csr_matrix(np.random.default_rng(0).integers(1, 9, (4000, 1000)).astype(np.float32))
     adata = anndata.AnnData(matrix, obs={"site": np.arange(4000) % 20}, var={"feature_types": ["GEX", "ADT"] * 500})
     path = save(adata, tmp_path / "a.h5ad")

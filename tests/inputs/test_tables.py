@@ -73,11 +73,6 @@ def test_orientation_from_shared_names(flips, prefix, read):
 
 
 def test_barcodes_that_do_not_match(read):
-    rna, prot, obs = tables()
-    first, stripped = rna.index[0], [table.rename(lambda cell: cell[:-2]).to_csv() for table in (prot, obs)]
-    for texts in ([stripped[0], obs.to_csv()], [prot.to_csv(), stripped[1]]):
-        with pytest.raises(ValueError, match=f"'{first}'.*'{first[:-2]}'.*suffix"):
-            read(rna.T.to_csv(), *texts)
     with pytest.raises(ValueError, match=r"Too few barcodes overlap.*'c1'.*'x1'"):
         read(adt=ADT.replace("\nc", "\nx"))
     with pytest.raises(ValueError, match=r"No barcodes overlap.*'c1'.*'x3'"):
@@ -98,7 +93,7 @@ def test_barcodes_that_do_not_match(read):
         (RNA.partition("\n")[2], "no header above line 1"),
         (RNA.replace("c2", ""), "column 3 has no name"),
         (RNA.replace("LYZ", '"LYZ'), "quotation mark"),
-        ("id,gene,c1,c2\nE1,CD4,1,0\nE2,LYZ,0,3\n", "line 2: 'CD4' in column 'gene' is not a number"),
+        ("gene,cell,count\n" + "".join(f"{g},{c},1\n" for g in "AB" for c in ("c1", "c2", "c3")), "one count a line"),
         (RNA.replace("CD4,1", "CD4,#REF!"), "line 2: '#REF!' in column 'c1' is not a number"),
         ("c1,c2,c3\n0,1,2\n0,3,4\n", "no names in its first column"),
         (RNA.replace("CD4", "").replace("LYZ", ""), "line 2: expected a name"),

@@ -7,16 +7,34 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-Matrix = Any  # dense, sparse or backed: anything with a shape and row slices
+Matrix = Any  # dense, sparse, backed or Dask: anything with a shape and row slices
 
 COUNTS_LAYER = "counts"
 _CHUNK_ENTRIES = 2**24
+_SAMPLE_ROWS = 50
+
+
+def is_dask(matrix: Matrix) -> bool:
+    """Whether it is a Dask array. Dask is optional, so it is not imported."""
+    return hasattr(matrix, "__dask_graph__") and hasattr(matrix, "chunks")
+
+
+def in_memory(value: Any) -> Any:
+    """A lazy array or table, as anndata's backed and lazy readers give, loaded. Anything else is left as it is."""
+    if is_dask(value):
+        return value.compute()
+    if hasattr(value, "to_memory"):
+        return value.to_memory()
+    return value[...] if hasattr(value, "attrs") and hasattr(value, "chunks") else value  # HDF5 or Zarr
 
 
 def as_csr(chunk: Matrix) -> sparse.csr_matrix:
     """A float32 copy with no repeated or stored zero entries, so that sums neither wrap nor depend on the format."""
+    chunk = in_memory(chunk)
     if sparse.issparse(chunk):
-        result = sparse.csr_matrix(chunk.astype(np.float32))
+        chunk = chunk.tocsr()
+        arrays = chunk.data.astype(np.float32), chunk.indices.copy(), chunk.indptr.copy()
+        result = sparse.csr_matrix(arrays, shape=chunk.shape)
     else:
         result = sparse.csr_matrix(np.asarray(chunk, dtype=np.float32))
     result.sum_duplicates()
@@ -26,8 +44,7 @@ def as_csr(chunk: Matrix) -> sparse.csr_matrix:
 
 def as_dense(matrix: Matrix) -> np.ndarray:
     """A dense float32 copy."""
-    if not sparse.issparse(matrix) and not isinstance(matrix, np.ndarray):
-        matrix = matrix[:]  # backed
+    matrix = in_memory(matrix)
     return np.array(matrix.toarray() if sparse.issparse(matrix) else matrix, dtype=np.float32, order="C")
 
 
@@ -42,6 +59,7 @@ def check_finite(
     chunk: Matrix, cells: pd.Index, features: pd.Index, *, what: str, allow_nan: bool = False, remedy: str = ""
 ) -> None:
     """Refuse NaN and infinity, naming the first cell and feature that holds one."""
+    chunk = in_memory(chunk)
     values = _stored_values(chunk)
     bad = np.isinf(values) if allow_nan else ~np.isfinite(values)
     if bad.any():
@@ -61,6 +79,7 @@ def check_counts(
     remedy: str = "Pass layer= to name the layer that holds the raw counts.",
 ) -> None:
     """Refuse a chunk of rows that is not raw counts. `cells` and `features` name its rows and columns."""
+    chunk = in_memory(chunk)
     check_finite(chunk, cells, features, what=what, allow_nan=allow_nan)
     values = _stored_values(chunk)
     bad = values < 0
@@ -71,6 +90,17 @@ def check_counts(
             f"{what} does not hold raw counts: it has {values[bad.argmax()]:.4g} "
             f"{_place(chunk, bad, cells, features)}, so it may be normalised already. {remedy}"
         )
+
+
+def holds_counts(matrix: Matrix, *, allow_fractional: bool = False) -> bool:
+    """Whether the first, middle and last rows could be raw counts. NaN is left for `check_finite` to judge."""
+    n_rows = matrix.shape[0]
+    for start in sorted({0, n_rows // 2, max(0, n_rows - _SAMPLE_ROWS)}):
+        values = as_csr(matrix[start : min(start + _SAMPLE_ROWS, n_rows)]).data
+        values = values[np.isfinite(values)]
+        if (values < 0).any() or (not allow_fractional and (values != np.rint(values)).any()):
+            return False
+    return True
 
 
 def _stored_values(chunk: Matrix) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,18 @@ from anndata.utils import make_index_unique
 from mudata import MuData
 from scipy import sparse
 
-from tmtl.sc._counts import COUNTS_LAYER, Matrix, check_counts
+from tmtl.sc._counts import COUNTS_LAYER, Matrix, check_counts, holds_counts, in_memory
+from tmtl.sc._features import declared_types, feature_types, kind_of, may_mean_proteins
+from tmtl.sc._matrix_view import MatrixView
 from tmtl.sc._text import sample, suggest
 
 __all__ = [
     "DEFAULT_DOMAIN_KEY",
     "check_counts",
+    "feature_types",
+    "find_counts",
     "has_labels",
+    "kind_of",
     "require_writable",
     "resolve_labels",
     "resolve_modalities",
@@ -28,23 +34,6 @@ logger = logging.getLogger(__name__)
 DEFAULT_DOMAIN_KEY = "cell_type"
 GEX_ONLY_HINT = "If it came from scanpy's 10x reader, read it again with gex_only=False, or with ts.read."
 
-_SPELLINGS = {
-    "rna": {"rna", "gex", "mrna", "gene expression"},
-    "prot": {"prot", "adt", "adts", "protein", "proteins", "antibody capture", "protein expression", "cite"},
-}
-
-
-def kind_of(name: object) -> str | None:
-    """Whether a modality's name, or a feature type, means "rna", "prot" or neither."""
-    spelling = str(name).strip().lower().replace("_", " ")
-    return next((kind for kind, spellings in _SPELLINGS.items() if spelling in spellings), None)
-
-
-def feature_types(var: pd.DataFrame) -> np.ndarray | None:
-    """Each feature's type, if the table gives one."""
-    column = next((name for name in ("feature_types", "feature_type") if name in var), None)
-    return None if column is None else var[column].to_numpy(dtype=str)
-
 
 def find_modality(names: Collection[str], kind: str, given: str | None) -> str:
     """The modality of that kind ("rna" or "prot") among `names`."""
@@ -53,6 +42,8 @@ def find_modality(names: Collection[str], kind: str, given: str | None) -> str:
             raise KeyError(f"{kind}_mod={given!r} is not a modality. {suggest(given, names)}")
         return given
     found = [name for name in names if kind_of(name) == kind]
+    if not found and kind == "prot":
+        found = [name for name in names if may_mean_proteins(name)]
     if len(found) == 1:
         return found[0]
     noun = "RNA" if kind == "rna" else "protein"
@@ -75,6 +66,10 @@ def resolve_modalities(mdata: MuData, rna_mod: str | None = None, prot_mod: str 
     if not isinstance(mdata, MuData):
         hint = f" Convert it with ts.from_anndata, which needs the antibodies too. {GEX_ONLY_HINT}"
         raise TypeError(f"Expected a MuData, not {type(mdata).__name__}.{hint if isinstance(mdata, AnnData) else ''}")
+    if prot_mod is not None and prot_mod not in mdata.mod and "prot" in mdata.mod:
+        types = declared_types(in_memory(mdata.mod["prot"].var))  # antibodies of type `Custom` became "prot"
+        if types is not None and {name.lower() for name in types} == {str(prot_mod).lower()}:
+            prot_mod = "prot"
     return find_modalities(list(mdata.mod), rna_mod, prot_mod)
 
 
@@ -138,6 +133,11 @@ def resolve_labels(data: MuData | AnnData, key: str) -> pd.Series:
     if not columns:
         known = [column for table in (obs, *modality_obs.values()) for column in table.columns]
         raise KeyError(f"There is no column {key!r} in .obs. {suggest(key, known)}")
+    if all(table.index.equals(obs.index) for table in columns.values()) and not obs.index.is_unique:
+        # Barcodes that repeat between batches stand in the same rows everywhere.
+        first, *others = map(labels_as_text, columns.values())
+        if all((first == other).all() for other in others):
+            return pd.Series(first, index=obs.index, dtype=object, name=key)
     require_unique_cells({".obs": obs.index} | {place: column.index for place, column in columns.items()})
 
     cells = obs.index
@@ -168,7 +168,8 @@ def labels_as_text(column: pd.Series) -> np.ndarray:
 
 
 def _obs_tables(data: MuData | AnnData) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
-    return data.obs, {name: mod.obs for name, mod in data.mod.items()} if isinstance(data, MuData) else {}
+    modalities = data.mod if isinstance(data, MuData) else {}
+    return in_memory(data.obs), {name: in_memory(adata.obs) for name, adata in modalities.items()}
 
 
 def _label_columns(obs: pd.DataFrame, modality_obs: Mapping[str, pd.DataFrame], key: str) -> dict[str, pd.Series]:
@@ -178,7 +179,13 @@ def _label_columns(obs: pd.DataFrame, modality_obs: Mapping[str, pd.DataFrame], 
     if modality in modality_obs and column in modality_obs[modality]:  # not the copy in .obs, which may be stale
         return {f"mdata[{modality!r}].obs": modality_obs[modality][column]}
     tables = {".obs": obs} | {f"mdata[{name!r}].obs": table for name, table in modality_obs.items()}
-    return {place: table[key] for place, table in tables.items() if key in table}
+    if found := {place: table[key] for place, table in tables.items() if key in table}:
+        return found
+    # One modality taken out of a MuData has the column without the prefix, and so has the .obs of `ts.read`.
+    if column in obs and (kind_of(modality) or modality in modality_obs):
+        return {".obs": obs[column]}
+    prefixed = [f"{name}:{key}" for name in ("rna", "RNA", "gex", "GEX") if f"{name}:{key}" in obs]
+    return {".obs": obs[prefixed[0]]} if prefixed and not modality_obs else {}
 
 
 def layer_names(adata: AnnData) -> list[str]:
@@ -201,9 +208,47 @@ def require_layer(layers: Collection[str], layer: str | None) -> None:
 
 def matrix_of(adata: AnnData, layer: str | None) -> Matrix:
     """A layer, or X for None, in a format whose rows are quick to slice."""
+    if layer is None and adata.isbacked and adata.is_view and hasattr(adata, "_adata_ref"):
+        return MatrixView(adata._adata_ref.X, adata._oidx, adata._vidx)  # its `.X` would load all its cells
     matrix = adata.X if layer is None else adata.layers[layer]
     if matrix is None:
         raise ValueError(f"X is empty. Pass layer= to name the layer to use: {sample(layer_names(adata), 10)}.")
+    return matrix.tocsr() if sparse.issparse(matrix) else matrix
+
+
+class Counts(NamedTuple):
+    """Where a modality's counts were found. `.raw` has features of its own, so use this `var`."""
+
+    matrix: Matrix
+    var: pd.DataFrame
+    place: str
+    layer: str | None
+    is_raw: bool = False
+
+
+def find_counts(adata: AnnData, layer: str | None = None, *, allow_fractional: bool = False) -> Counts:
+    """The layer asked for, or else the layer of counts, or X; or `.raw`, if nothing else holds counts.
+
+    Only a few rows are read, and no values are refused: pass each chunk to `check_counts`.
+    """
+    layer = choose_layer(layer_names(adata), layer)
+    if layer is None and adata.raw is not None and _only_raw_holds_counts(adata, allow_fractional):
+        logger.info("Using the counts in .raw, since X and the layers hold none.")
+        return Counts(_raw_matrix(adata), in_memory(adata.raw.var), ".raw", None, is_raw=True)
+    return Counts(matrix_of(adata, layer), in_memory(adata.var), f"layers[{layer!r}]" if layer else "X", layer)
+
+
+def _only_raw_holds_counts(adata: AnnData, allow_fractional: bool) -> bool:
+    has_x = adata.isbacked or adata.X is not None
+    if has_x and holds_counts(matrix_of(adata, None), allow_fractional=allow_fractional):
+        return False
+    if any(holds_counts(adata.layers[name]) for name in layer_names(adata)):
+        return False
+    return adata.raw.X is not None and holds_counts(adata.raw.X)
+
+
+def _raw_matrix(adata: AnnData) -> Matrix:
+    matrix = adata.raw.X
     return matrix.tocsr() if sparse.issparse(matrix) else matrix
 
 
@@ -222,7 +267,7 @@ def rna_counts(
     layer = choose_layer(layer_names(adata), layer, counts=counts)
     if layer is not None:
         logger.info("Using the RNA values in layers[%r].", layer)
-    names, types = adata.var_names, feature_types(adata.var)
+    names, types = adata.var_names, feature_types(in_memory(adata.var))
     if types is not None:  # an antibody must not be taken for the gene of the same name
         names = [f"{name} (protein)" if kind_of(t) == "prot" else name for name, t in zip(names, types, strict=True)]
     return matrix_of(adata, layer), adata.obs_names, unique_names(names)

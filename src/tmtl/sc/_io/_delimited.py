@@ -17,6 +17,15 @@ from tmtl.sc._io._files import SUPPORTED, InputError, limited_blocks, open_bytes
 from tmtl.sc._text import warn
 
 MISSING = frozenset({"", "NA", "N/A", "#N/A", "<NA>", "NaN", "nan"})
+# What people and pipelines write above a column of cells' names, and above one of features' names.
+CELL_HEADER = re.compile(
+    r"(cell|obs|spot)s?([-_. ]?(index|ids?|names?|barcodes?|labels?|bc))?|barcodes?|bc(_wells)?|cb", re.IGNORECASE
+)
+FEATURE_HEADER = re.compile(
+    r"(gene|feature|protein|antibody|adt|var|bioproduct|ensembl|entrez(gene)?|hgnc|symbol|marker)s?"
+    r"([-_. ]?gene)?([-_. ]?(ids?|names?|symbols?))?",
+    re.IGNORECASE,
+)
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -88,6 +97,12 @@ def as_grid(rows: Sequence[Row]) -> pd.DataFrame:
     return pd.DataFrame(padded, dtype=object)
 
 
+def are_row_numbers(names: Iterable[str]) -> bool:
+    """Whether they count up from 0 or from 1, as R and pandas number the rows of a table."""
+    texts = list(names)
+    return len(texts) > 1 and any(texts == [str(n) for n in range(first, first + len(texts))] for first in (0, 1))
+
+
 def usual_width(rows: Iterable[Row]) -> int:
     """The most common width; of several, the largest."""
     return max((count, width) for width, count in Counter(row.width for row in rows).items())[1]
@@ -103,6 +118,7 @@ def _split(lines: Iterable[str], separator: str, *, strict: bool = False) -> Any
 def _find_separator(lines: Sequence[str]) -> str:
     """The separator that cuts the most lines into the same number of cells."""
     lines = [line for line in lines if line.strip()]
+    lines = [line for line in lines if not line.lstrip('"').startswith("#")] or lines  # notes, as BD Rhapsody's
 
     def agreement(separator: str) -> int:
         try:

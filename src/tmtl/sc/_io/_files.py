@@ -1,14 +1,15 @@
-"""Files as bytes: what kind they are, unpacking, checksums, and one-line errors for damaged ones."""
+"""Files as bytes: opening them, and one-line errors for damaged ones."""
 
+import bz2
 import gzip
 import hashlib
-import shutil
-from collections.abc import Iterator
+import lzma
+import re
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from os import PathLike
-from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import IO, Any, Literal, cast
+from pathlib import Path, PurePath
+from typing import IO, Any, Literal
 
 import h5py
 
@@ -18,9 +19,14 @@ StrPath = str | PathLike[str]
 Format = Literal["anndata", "mudata", "10x_h5", "10x_folder", "table"]
 
 SUPPORTED = "tmtl reads .h5mu, .h5ad, .zarr, 10x .h5 files and matrix folders, and CSV or TSV tables."
-_BLOCK_BYTES = 2**20
-_HDF5_STARTS = (b"\x89HDF", b"MuData")
-_HDF5_SUFFIXES = {".h5", ".h5ad", ".h5mu", ".hdf5"}
+BLOCK_BYTES = 2**20
+_COMPRESSIONS: dict[bytes, Callable[[Path], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_SIDE_FILES = {".DS_Store", "__MACOSX", "Thumbs.db", "desktop.ini"}
+_OPEN_FOR_WRITING = "already open for write"
 
 
 class InputError(ValueError):
@@ -58,94 +64,96 @@ def existing(path: StrPath) -> Path:
     return found
 
 
-def is_gzipped(path: Path) -> bool:
-    """Go by the content: browsers unpack files and keep their names."""
+def _decompressor(path: Path) -> Callable[[Path], Any] | None:
     with path.open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
+        start = file.read(10)
+    return next((opener for mark, opener in _COMPRESSIONS.items() if re.match(mark, start, re.DOTALL)), None)
+
+
+def is_gzipped(path: Path) -> bool:
+    """Whether its content is in gzip's format."""
+    return _decompressor(path) is gzip.open
+
+
+def is_compressed(path: Path) -> bool:
+    """Go by the content: browsers unpack files and keep their names."""
+    return _decompressor(path) is not None
 
 
 def open_bytes(path: Path) -> IO[bytes]:
-    """The file's content, unpacked if it is gzipped."""
-    return cast(IO[bytes], gzip.open(path)) if is_gzipped(path) else path.open("rb")
+    """The file's content, unpacked if it is compressed."""
+    opener = _decompressor(path)
+    return path.open("rb") if opener is None else opener(path)
 
 
-def limited_blocks(stream: IO[bytes], name: object) -> Iterator[bytes]:
-    """The stream's bytes, up to the limit on a file's unpacked size."""
-    size = 0
-    while block := stream.read(_BLOCK_BYTES):
+def limited_blocks(stream: IO[bytes], name: object, size: int = 0) -> Iterator[bytes]:
+    """The stream's bytes, up to the limit on a file's unpacked size, of which `size` bytes are spent."""
+    while block := stream.read(BLOCK_BYTES):
         size += len(block)
-        if size > _limits.MAX_UNPACKED_BYTES:
-            raise InputError(
-                f"{name} unpacks to more than the limit of {_limits.MAX_UNPACKED_BYTES / 2**30:.3g} GB. "
-                "Unpack it yourself and pass the result."
-            )
+        require_within_limit(size, name)
         yield block
 
 
-@contextmanager
-def unpacked(path: Path) -> Iterator[Path]:
-    """A temporary unpacked copy of a gzipped HDF5 file, which cannot be read as a stream; otherwise the path itself."""
-    with reading(path):
-        is_packed = path.is_file() and is_gzipped(path) and _first_bytes(path).startswith(_HDF5_STARTS)
-    if not is_packed:
-        yield path
-        return
-    with TemporaryDirectory(prefix="tmtl-") as folder:
-        target = Path(folder) / path.name.removesuffix(".gz")
-        with reading(path), open_bytes(path) as source, target.open("wb") as file:
-            for block in limited_blocks(source, path):
-                if shutil.disk_usage(folder).free < 16 * _BLOCK_BYTES:
-                    raise InputError(f"There is no space left to unpack {path}. Set TMPDIR to a folder with more.")
-                file.write(block)
-        yield target
+def require_within_limit(size: int, name: object) -> None:
+    """Refuse a file that unpacks to too much."""
+    if size > _limits.MAX_UNPACKED_BYTES:
+        raise InputError(
+            f"{name} unpacks to more than the limit of {_limits.MAX_UNPACKED_BYTES / 2**30:.3g} GB. "
+            "Unpack it yourself and pass the result."
+        )
 
 
-def _first_bytes(path: Path) -> bytes:
-    with open_bytes(path) as file:
-        return file.read(8)
+def first_bytes(path: Path, size: int = 8) -> bytes:
+    """The start of the file's content, unpacked if it is compressed."""
+    with reading(path), open_bytes(path) as file:
+        return file.read(size)
+
+
+def is_side_file(path: PurePath) -> bool:
+    """Whether macOS or Windows left it beside the user's files. The path is relative to the folder in question."""
+    return any(part.startswith("._") or part in _SIDE_FILES for part in path.parts)
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether the folder is a Zarr store."""
+    return any((path / marker).exists() for marker in ("zarr.json", ".zgroup"))
+
+
+def is_locked(path: Path) -> bool:
+    """Whether HDF5 cannot lock the file: another process holds it, or the file system has no locks."""
+    try:
+        h5py.File(path, "r").close()
+    except OSError as error:
+        return "lock" in str(error).replace("block", "") or _OPEN_FOR_WRITING in str(error)
+    return False
+
+
+def _open_hdf5(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r", locking=False if is_locked(path) else None)
+    except OSError as error:
+        if _OPEN_FOR_WRITING not in str(error):
+            raise
+        raise InputError(f"{path} is open for writing in another program. Close it there, or read a copy.") from error
 
 
 @contextmanager
 def open_store(path: Path) -> Iterator[Any]:
     """The root group of an HDF5 file or a Zarr folder."""
-    with reading(path):
-        if path.is_dir():
-            import zarr
+    if path.is_dir():
+        import zarr
 
-            yield zarr.open_group(path, mode="r")
-        else:
-            with h5py.File(path, "r") as file:
-                yield file
-
-
-def format_of(path: Path) -> Format:
-    """Tell the format from the content."""
-    if path.is_dir() and not any((path / marker).exists() for marker in ("zarr.json", ".zgroup")):
-        return "10x_folder"
-    if path.is_file():
         with reading(path):
-            start = _first_bytes(path)
-        if start.startswith(b"%%Matrix"):
-            return "10x_folder"
-        if not start.startswith(_HDF5_STARTS) and not h5py.is_hdf5(path):
-            if _HDF5_SUFFIXES.intersection(path.suffixes[-2:]):
-                raise InputError(f"{path} is not an HDF5 file, despite its name. Copy or export it again.")
-            return "table"
-    with open_store(path) as root:
-        if "mod" in root:
-            return "mudata"
-        if "obs" in root and "var" in root:
-            return "anndata"
-        if path.is_file() and any(isinstance(group, h5py.Group) and "barcodes" in group for group in root.values()):
-            return "10x_h5"
-    raise InputError(f"{path} holds neither an AnnData, a MuData nor a 10x matrix. {SUPPORTED}")
+            root = zarr.open_group(path, mode="r")
+        yield root
+    else:
+        with reading(path):
+            file = _open_hdf5(path)
+        with file:
+            yield file
 
 
 def sha256(path: Path) -> str:
-    """The checksum of a file, or of the names and contents of a folder's files."""
-    if path.is_file():
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    files = sorted(file for file in path.rglob("*") if file.is_file())
-    listing = "".join(f"{sha256(file)}  {file.relative_to(path).as_posix()}\n" for file in files)
-    return hashlib.sha256(listing.encode(errors="surrogateescape")).hexdigest()
+    """The checksum of a file."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

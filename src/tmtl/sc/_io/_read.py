@@ -12,13 +12,17 @@ from anndata import AnnData
 from mudata import MuData
 
 from tmtl._limits import require_memory
-from tmtl.sc._io._assemble import from_anndata, join, take_modality
-from tmtl.sc._io._count_table import orient, read_count_table
-from tmtl.sc._io._files import Format, InputError, StrPath, existing, format_of, open_store, reading, unpacked
+from tmtl.sc._features import feature_types, kind_of, may_mean_proteins
+from tmtl.sc._io._assemble import as_mudata
+from tmtl.sc._io._count_table import read_count_table
+from tmtl.sc._io._files import Format, InputError, StrPath, existing, is_locked, open_store, reading
+from tmtl.sc._io._formats import format_of
+from tmtl.sc._io._join import join_files
 from tmtl.sc._io._labels import add_labels
+from tmtl.sc._io._orientation import orient_one, orient_two
 from tmtl.sc._io._tenx import read_10x_folder, read_10x_h5
-from tmtl.sc._mudata import no_pulling
-from tmtl.sc._resolve import require_unique_cells
+from tmtl.sc._io._unpack import unpacked
+from tmtl.sc._mudata import no_pulling, with_matched_cells
 
 Reader = Callable[[Path, Format, str | None], AnnData | MuData]
 
@@ -29,7 +33,8 @@ def read(
     r"""Read CITE-seq data from one file, or from one file of RNA and one of proteins.
 
     The format is told from the content: ``.h5mu``, ``.h5ad`` (also gzipped), ``.zarr``, a 10x ``.h5`` file or matrix
-    folder, or a table of counts as CSV or TSV (also gzipped) with the cells as its rows or its columns.
+    folder (also Cell Ranger's ``outs``, or a tar or zip archive), a BD Rhapsody table, or a table of counts as CSV or
+    TSV (also gzipped) with the cells as its rows or its columns.
 
     Parameters
     ----------
@@ -37,6 +42,7 @@ def read(
         The file with both modalities, or with the RNA. An AnnData is split as by :func:`from_anndata`.
     prot_path
         The file with the proteins. The cells that both files name are kept, and the others are counted in the log.
+        Barcodes that differ only by convention, such as a ``-1`` suffix, are matched if that is one to one.
     labels
         A CSV or TSV table with a column of barcodes. Its other columns are added to ``.obs``, in place of any of the
         same name. If it has two columns and no header, the labels are called ``cell_type``.
@@ -64,25 +70,53 @@ def read(
     paths = [existing(file) for file in (path, prot_path) if file is not None]
     labels_path = None if labels is None else existing(labels)
     with ExitStack() as stack:
-        return combine([stack.enter_context(unpacked(file)) for file in paths], labels_path, encoding, read_whole)
+        data = read_files(paths, labels_path, encoding, read_whole, stack, needs_proteins=True)
+    return data if isinstance(data, MuData) else as_mudata(data)
 
 
-def combine(paths: Sequence[Path], labels: Path | None, encoding: str | None, reader: Reader) -> MuData:
-    """One MuData from what `reader` gives for each of one or two files, and from the table of labels."""
-    formats = [format_of(path) for path in paths]
+def read_files(
+    paths: Sequence[Path],
+    labels: Path | None,
+    encoding: str | None,
+    reader: Reader,
+    stack: ExitStack,
+    *,
+    batch_key: str | None = None,
+    needs_proteins: bool = False,
+) -> AnnData | MuData:
+    """What `reader` gives for one file, or for two files joined, with the labels. `stack` holds unpacked copies."""
+    places = [stack.enter_context(unpacked(path)) for path in paths]
+    formats = [format_of(place) for place in places]
     with no_pulling(), warnings.catch_warnings():
         warnings.simplefilter("ignore", anndata.OldFormatWarning)  # such files are read correctly
-        contents = [reader(path, kind, encoding) for path, kind in zip(paths, formats, strict=True)]
+        warnings.filterwarnings("ignore", "Object at .* is not recognized as a component of a Zarr")  # .DS_Store
+        contents = [reader(place, kind, encoding) for place, kind in zip(places, formats, strict=True)]
+        data = contents[0]
         if len(paths) == 2:
-            rna, prot = map(take_modality, contents, ("rna", "prot"), paths)
-            mdata = join(*orient(rna, prot, [kind == "table" for kind in formats]))
-        elif formats == ["table"]:
-            raise InputError(f"{paths[0]} is a single table. Pass the RNA table first, and the protein table second.")
-        else:
-            mdata = contents[0] if isinstance(contents[0], MuData) else from_anndata(contents[0])
-    require_unique_cells({repr(name): adata.obs_names for name, adata in mdata.mod.items()})
-    if labels is not None:
-        add_labels(mdata, labels, encoding)
+            contents = orient_two(contents, [kind == "table" for kind in formats])
+            return join_files(contents, paths, labels, encoding, batch_key)
+        if formats == ["table"]:
+            if needs_proteins and all(feature_types(table) is None for table in (data.obs, data.var)):
+                raise InputError(
+                    f"{paths[0]} is a single table, in which no name marks an antibody. "
+                    "Pass the RNA table first, and the protein table second."
+                )
+            data = orient_one(data, paths[0])
+        if isinstance(data, MuData):
+            data = _with_matched_cells(data, batch_key)
+        if labels is not None:
+            add_labels(data, labels, encoding, batch_key)
+    return data
+
+
+def _with_matched_cells(mdata: MuData, batch_key: str | None) -> MuData:
+    rna = [name for name in mdata.mod if kind_of(name) == "rna"]
+    prot = [name for name in mdata.mod if kind_of(name) == "prot"] or list(filter(may_mean_proteins, mdata.mod))
+    if len(rna) == len(prot) == 1:
+        return with_matched_cells(mdata, rna[0], prot[0], batch_key)
+    if not mdata.obs_names.is_unique:
+        names = list(mdata.mod)
+        return with_matched_cells(mdata, names[0], names[-1], batch_key)
     return mdata
 
 
@@ -92,15 +126,16 @@ def read_whole(path: Path, kind: Format, encoding: str | None) -> AnnData | MuDa
         return read_count_table(path, encoding)
     if kind == "10x_folder":
         return read_10x_folder(path, encoding)
-    with open_store(path) as root:
+    with open_store(path) as root, reading(path):
         size = _size_in_memory(root)
     require_memory(2 * size, f"Reading {path}", "`tmtl run --batch-key` reads one batch at a time.")
     if kind == "10x_h5":
         return read_10x_h5(path)
-    with reading(path):
-        if kind == "mudata":
-            return mudata.read_zarr(path) if path.is_dir() else mudata.read_h5mu(path)
-        return anndata.read_zarr(path) if path.is_dir() else anndata.read_h5ad(path)
+    with reading(path), ExitStack() as stack:
+        if path.is_dir():
+            return mudata.read_zarr(path) if kind == "mudata" else anndata.read_zarr(path)
+        file = stack.enter_context(path.open("rb")) if is_locked(path) else path  # HDF5 asks no lock of an open file
+        return mudata.read_h5mu(file) if kind == "mudata" else anndata.read_h5ad(file)
 
 
 def _size_in_memory(element: Any) -> int:

@@ -1,10 +1,9 @@
 """An input that is loaded one batch at a time."""
 
-import hashlib
 import logging
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,26 +13,31 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
+from tmtl._limits import require_memory
+from tmtl.sc._barcodes import BARCODE_KEY
 from tmtl.sc._counts import Matrix
-from tmtl.sc._io._backed import COLUMN, ORIGIN, Outlines, children, group_at, read_cells
-from tmtl.sc._io._fetch import fetch
-from tmtl.sc._io._files import InputError, StrPath, existing, format_of, open_store, sha256, unpacked
-from tmtl.sc._io._manifest import Manifest, is_manifest, load_manifest, manifest_names
-from tmtl.sc._io._read import combine
-from tmtl.sc._io._tenx import matrix_files
-from tmtl.sc._mudata import build_mudata, no_pulling
+from tmtl.sc._io._assemble import as_mudata
+from tmtl.sc._io._files import InputError, StrPath
+from tmtl.sc._io._manifest import Manifest
+from tmtl.sc._io._open import Opened, open_backed
+from tmtl.sc._io._stored import ByRows
+from tmtl.sc._matrix_view import MatrixView, read_together
+from tmtl.sc._mudata import build_mudata, no_pulling, with_matched_cells
 from tmtl.sc._prepared import stored_record
 from tmtl.sc._resolve import (
+    Counts,
     choose_layer,
+    find_counts,
     layer_names,
     matrix_of,
     require_layer,
     resolve_labels,
     resolve_modalities,
     shared_cells,
+    unique_names,
 )
-from tmtl.sc._text import sample, suggest
-from tmtl.sc.pp._options import PrepareOptions
+from tmtl.sc._text import suggest
+from tmtl.sc.pp import PrepareOptions
 
 logger = logging.getLogger(__name__)
 
@@ -48,46 +52,29 @@ def open_source(
     rna_mod: str | None = None,
     prot_mod: str | None = None,
     encoding: str | None = None,
+    batch_key: str | None = None,
 ) -> Iterator["Source"]:
     """Open what `ts.read` reads, or a manifest (a name, or the path of a .toml file), as a context manager.
 
     The matrices of .h5ad, .h5mu and .zarr input stay on disk. `options` are those that the batches will be prepared
-    with: they say which matrix is needed. Leaving the context removes the unpacked copy of a gzipped file.
+    with: they say which matrix is needed. `batch_key` tells apart cells that share a barcode. Leaving the context
+    closes the files, and removes unpacked copies.
     """
-    manifest = load_manifest(input) if is_manifest(input) else None
-    if manifest is None and not Path(input).expanduser().exists():
-        raise FileNotFoundError(
-            f"There is no file, folder or data set {input}. Data sets: {sample(manifest_names(), 9)}."
-        )
-    files = {role: existing(path) for role, path in {"proteins": prot_path, "labels": labels}.items() if path}
-    files = {"input": existing(input) if manifest is None else fetch(manifest)} | files
-    with ExitStack() as stack:
-        paths = [stack.enter_context(unpacked(files[role])) for role in ("input", "proteins") if role in files]
-        reader = Outlines()
-        outline = combine(paths, files.get("labels"), encoding, reader)
+    with open_backed(
+        input, prot_path, labels=labels, encoding=encoding, batch_key=batch_key, embeddings=False
+    ) as opened:
+        data = opened.data
+        outline = data if isinstance(data, MuData) else as_mudata(data, batch_key=batch_key, prot_mod=prot_mod)
         rna_mod, prot_mod = resolve_modalities(outline, rna_mod, prot_mod)
         if stored_record(outline.mod[rna_mod]) is not None:
             raise InputError(f"{input} is already prepared. Pass the raw data, or fit it in Python with ts.tl.tmtl.")
+        outline = with_matched_cells(outline, rna_mod, prot_mod, batch_key)
         cells = shared_cells({repr(name): outline.mod[name].obs_names for name in (rna_mod, prot_mod)})
         # Cells of one modality alone are loaded too, so that preprocessing counts them.
-        cells = outline.obs_names if manifest is None else _apply_manifest(outline, manifest, cells)
-        yield Source(manifest, files, rna_mod, prot_mod, options or PrepareOptions(), outline, cells, reader)
-
-
-def _apply_manifest(outline: MuData, manifest: Manifest, cells: pd.Index) -> pd.Index:
-    """Add the manifest's names for the columns, and give the cells of its subset."""
-    columns = {name: resolve_labels(outline, column) for name, column in manifest.keys.items()}
-    for name, column in columns.items():
-        outline.obs[name] = pd.Categorical(column.reindex(outline.obs_names))
-    if not manifest.subset:
-        return cells
-    prefixes = tuple(manifest.subset["prefixes"])
-    labels = resolve_labels(outline, manifest.subset["key"]).reindex(cells)
-    keep = labels.isin([label for label in labels.dropna().unique() if label.startswith(prefixes)]).to_numpy()
-    if not keep.any():
-        raise InputError(f"No label in {manifest.file} starts with {sample(prefixes)}, as its manifest expects.")
-    logger.info("Keeping the %d of %d cells whose labels start with %s.", keep.sum(), len(keep), sample(prefixes, 10))
-    return cells[keep]
+        cells = outline.obs_names if opened.manifest is None else cells
+        yield Source(
+            opened.manifest, opened.files, rna_mod, prot_mod, options or PrepareOptions(), outline, cells, opened
+        )
 
 
 @dataclass(eq=False)
@@ -101,19 +88,16 @@ class Source:
     options: PrepareOptions
     _outline: MuData
     _cells: pd.Index
-    _reader: Outlines
+    _opened: Opened
 
-    @cached_property
+    @property
     def sha256(self) -> str:
         """The checksum of the input file. For a folder or several files, it is that of their checksums."""
-        checksums = []
-        for role, path in self.files.items():
-            if role == "input" and self.manifest is not None:
-                checksums.append(self.manifest.sha256)  # checked when it was fetched
-            else:
-                is_matrix = role != "labels" and ".mtx" in path.name and format_of(path) == "10x_folder"
-                checksums.extend(map(sha256, matrix_files(path) if is_matrix else [path]))
-        return checksums[0] if len(checksums) == 1 else hashlib.sha256(" ".join(checksums).encode()).hexdigest()
+        return self._opened.sha256
+
+    def has_checksum(self, stored: str) -> bool:
+        """Whether a run folder's checksum is of this input, as this or an earlier release computed it."""
+        return self._opened.has_checksum(stored)
 
     def labels(self, key: str) -> pd.Series:
         """Every cell's label under `key`, as `resolve_labels` gives it, without reading any matrix."""
@@ -144,54 +128,57 @@ class Source:
             if not len(rows[name]):
                 raise ValueError(f"None of the {len(cells)} cells of batch {batch!r} is in the modality {name!r}.")
 
-        modalities, layers = {}, self._layers()
-        with no_pulling():
-            for name, values in self._matrices(rows, layers).items():
-                outline = self._outline.mod[name]
-                obs, var = _take(outline.obs, rows[name]), outline.var.drop(columns=[ORIGIN, COLUMN], errors="ignore")
-                if layers[name] is not None and layers[name] == self.options.layer:  # where `prepare` will look
-                    modalities[name] = AnnData(obs=obs, var=var, layers={layers[name]: values})
-                else:
-                    modalities[name] = AnnData(values, obs=obs, var=var)
         obs = _take(self._outline.obs, self._outline.obs_names.get_indexer(cells))
+        barcodes = obs[BARCODE_KEY] if BARCODE_KEY in obs and obs[BARCODE_KEY].is_unique else None
+        modalities = {}
+        with no_pulling():
+            for name, values in self._matrices(rows).items():
+                own, found = _take(self._outline.mod[name].obs, rows[name]), self._values[name]
+                var = found.var.set_axis(unique_names(found.var.index)) if found.is_raw else found.var.copy()
+                if barcodes is not None:  # within one batch, each cell gets its barcode back
+                    own.index = pd.Index(barcodes[own.index].to_numpy(dtype=object))
+                if found.layer is not None and found.layer == self.options.layer:  # where `prepare` will look
+                    modalities[name] = AnnData(obs=own, var=var, layers={found.layer: values})
+                else:
+                    modalities[name] = AnnData(values, obs=own, var=var)
+        if barcodes is not None:
+            obs = obs.drop(columns=BARCODE_KEY).set_axis(barcodes.to_numpy(dtype=object))
         return build_mudata({name: modalities[name] for name in rows}, obs)
 
-    def _origin(self, name: str) -> tuple[Path, str, pd.Index] | None:
-        var = self._outline.mod[name].var
-        return self._reader.origins[var[ORIGIN].iloc[0]] if ORIGIN in var else None
-
-    def _layers(self) -> dict[str, str | None]:
-        """The layer to read for each modality."""
-        available = {}
-        for name in (self.rna_mod, self.prot_mod):
-            available[name] = layer_names(self._outline.mod[name])
-            if origin := self._origin(name):
-                with open_store(origin[0]) as root:
-                    available[name] = children(group_at(root, origin[1]), "layers")
-        wanted = self.options.layer or (self.manifest.layout.get("layer") if self.manifest else None)
-        require_layer([layer for layers in available.values() for layer in layers], wanted)
-        are_counts = {self.rna_mod: self.options.normalize_rna, self.prot_mod: self.options.normalize_prot}
-        return {name: choose_layer(layers, wanted, counts=are_counts[name]) for name, layers in available.items()}
-
-    def _matrices(self, rows: dict[str, np.ndarray], layers: dict[str, str | None]) -> dict[str, Matrix]:
-        matrices, stored = {}, defaultdict(list)
-        for name, layer in layers.items():
+    @cached_property
+    def _values(self) -> dict[str, Counts]:
+        """The matrix to read for each modality."""
+        options, modalities = self.options, {name: self._outline.mod[name] for name in (self.rna_mod, self.prot_mod)}
+        wanted = options.layer or (self.manifest.layout.get("layer") if self.manifest else None)
+        require_layer([layer for adata in modalities.values() for layer in layer_names(adata)], wanted)
+        values = {}
+        for (name, adata), are_counts in zip(
+            modalities.items(), (options.normalize_rna, options.normalize_prot), strict=True
+        ):
+            layer = choose_layer(layer_names(adata), wanted, counts=are_counts)
             if layer is not None:
                 logger.info("Using layers[%r] for the modality %r.", layer, name)
-            if origin := self._origin(name):
-                stored[origin[0], origin[1], layer].append((name, origin[2]))
+            if are_counts:
+                values[name] = find_counts(adata, layer, allow_fractional=options.allow_fractional)
             else:
-                matrices[name] = matrix_of(self._outline.mod[name], layer)[rows[name]]
-        for (path, group_name, layer), members in stored.items():  # modalities that share a matrix are read together
-            names, (first, stored_cells) = [name for name, _ in members], members[0]
-            stored_rows = stored_cells.get_indexer(self._outline.mod[first].obs_names[rows[first]])
-            columns = [self._outline.mod[name].var[COLUMN].to_numpy() for name in names]
-            with open_store(path) as root:
-                group = group_at(root, group_name)
-                if layer is None and "X" not in group:
-                    raise InputError(f"{path} has no X. Choose a layer: {sample(children(group, 'layers'), 10)}.")
-                element = group["X"] if layer is None else group["layers"][layer]
-                matrices.update(zip(names, read_cells(element, stored_rows, columns), strict=True))
+                values[name] = Counts(matrix_of(adata, layer), adata.var, layer or "X", layer)
+        return values
+
+    def _matrices(self, rows: dict[str, np.ndarray]) -> dict[str, Matrix]:
+        matrices = {}
+        stored: dict[tuple[int, bytes | None], dict[str, MatrixView]] = defaultdict(dict)
+        for name, found in self._values.items():
+            if isinstance(found.matrix, MatrixView):
+                view = MatrixView(found.matrix, rows[name])
+                stored[id(view.base), None if view.rows is None else view.rows.tobytes()][name] = view
+            else:
+                matrices[name] = found.matrix[rows[name]]
+        for views in stored.values():  # modalities that share a matrix are read together
+            first = next(iter(views.values()))
+            if isinstance(first.base, ByRows):
+                task, remedy = f"Reading {first.shape[0]} cells", "Choose a batch key that gives smaller batches."
+                require_memory(16 * first.base.n_entries(first.rows), task, remedy)
+            matrices.update(zip(views, read_together(list(views.values())), strict=True))
         return matrices
 
 
