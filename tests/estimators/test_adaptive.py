@@ -1,9 +1,15 @@
+from unittest import mock
+
 import numpy as np
 import pytest
+from benchmarks import workloads
 
-from tmtl import TMTLRegressor
-from tmtl.estimators._methods.adaptive._compressed import Compressed, Prior
+from tmtl import ConvergenceWarning, TMTLRegressor
+from tmtl.estimators import METHODS, FitOptions, cells_by_label, cross_validation_problem, fit_alone, fit_with_sources
+from tmtl.estimators._methods.adaptive import _method
+from tmtl.estimators._methods.adaptive._compressed import Compressed
 from tmtl.solver._design import Design
+from tmtl.study import StudyData, StudyOptions, run_study
 
 
 def dense_truth(seed, related, sizes=(60, 400, 400), p=50, K=12):
@@ -52,9 +58,73 @@ def test_compression_keeps_the_least_squares_problem():
     np.testing.assert_allclose(data.minus(coef).scatter(), (Y - X @ coef).T @ (Y - X @ coef), rtol=2e-3)
 
 
-def test_the_prior_gives_the_gaussian_posterior_mean():
+def test_a_sharp_effect_is_not_shrunk_with_the_dense_ones():
     rng = np.random.default_rng(0)
-    X, Y, variances, factors = rng.normal(size=(7, 9)), rng.normal(size=(7, 2)), rng.random(9), rng.normal(size=(9, 3))
-    prior = Prior(X, variances, factors, X @ factors)
-    expected = np.linalg.solve(X.T @ X + 2 * np.linalg.inv(np.diag(variances) + factors @ factors.T), X.T @ Y)
-    np.testing.assert_allclose(prior.coefficients(prior.vectors.T @ Y / (prior.values[:, None] + 2)), expected)
+    X = rng.normal(size=(80, 300))
+    Y = 3 * X[:, :4] + rng.normal(size=(80, 4))
+    assert fit_alone(X - X.mean(axis=0), Y - Y.mean(axis=0)).diagonal().min() > 1.5  # ridge gives under 0.8
+
+
+def test_a_sparse_truth_is_left_to_the_papers_estimator():
+    rng = np.random.default_rng(0)
+    truth = np.vstack([0.3 * rng.normal(size=(4, 12)), np.zeros((96, 12))])
+    X, labels = rng.normal(size=(900, 100)), np.repeat([0, 1, 2], 300)
+    Y = X @ truth + rng.normal(size=(900, 12))
+    adaptive, debiased = (TMTLRegressor(m, 0).fit(X, Y, labels).coef_.T - truth for m in ("adaptive", "debiased"))
+    assert (adaptive**2).sum() < 1.3 * (debiased**2).sum()
+
+
+def test_without_cells_or_sources_the_array_functions_still_answer():
+    X, Y, _, _ = dense_truth(0, True, sizes=(30, 0, 0))
+    X, Y = X.astype(np.float32), Y.astype(np.float32)
+    coef, weights = fit_with_sources(X, Y, fit_alone(X, Y), np.zeros((0, 50, 12), np.float32))
+    assert (coef.dtype, coef.any(), weights.shape) == (np.float32, True, (0,))
+    assert not fit_with_sources(X[:1], Y[:1], fit_alone(X[:1], Y[:1]), coef[None])[0].any()
+
+
+def test_an_unfinished_inner_lasso_is_reported():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(90, 40))
+    X[:, 1] = X[:, 0] + 0.3 * X[:, 1]
+    # At this penalty the other members are zero at once, so only the lassos of the sharp effects iterate.
+    model = TMTLRegressor("adaptive", lambdas=[1e6], max_iter=1)
+    with pytest.warns(ConvergenceWarning):
+        model.fit(X, X[:, :2].sum(axis=1) + 0.1 * rng.normal(size=90))
+    assert model.gap_ > model.tol
+
+
+def grouped_problem(X, Y, labels, targets):
+    domains, donor = cells_by_label(labels), np.arange(len(X)) % 3
+    folds = [
+        {d: (rows[donor[rows] != out], rows[donor[rows] == out]) for d, rows in enumerate(domains.values())}
+        for out in range(3)
+    ]
+    return cross_validation_problem(X, Y, domains, folds, FitOptions(tol=1e-9), targets=targets)
+
+
+def test_a_held_out_donor_reaches_no_member_through_the_sources():
+    X, Y, labels, _ = dense_truth(0, True, sizes=(45, 90, 90), p=15, K=4)
+    changed = np.where(((np.arange(len(X)) % 3 == 0) & (labels > 0))[:, None], -Y, Y)
+    borrowed = []
+    for responses in (Y, changed):
+        with mock.patch.object(_method, "_blend", wraps=_method._blend) as blend:
+            grouped_problem(X, responses, labels, [0]).fit(METHODS["adaptive"])
+        borrowed.append(blend.call_args_list[0].args[2]["transfer"])
+    np.testing.assert_array_equal(borrowed[0][0], borrowed[1][0])
+    assert not np.allclose(borrowed[0][1], borrowed[1][1])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_targets_model_does_not_depend_on_the_other_targets(method):
+    X, Y, labels, _ = dense_truth(0, True, sizes=(45, 90, 90), p=15, K=4)
+    alone, together = (grouped_problem(X, Y, labels, t).fit(METHODS[method])[0].coef for t in ([0], [0, 1, 2]))
+    np.testing.assert_allclose(alone, together, atol=1e-4)
+
+
+def test_it_beats_the_other_methods_on_real_cells(real_data_dir):
+    X, Y, domains = workloads.liu("B1")
+    options = StudyOptions(["adaptive", "ridge", "debiased"], n_splits=1)
+    scores = (
+        run_study(StudyData(X, Y, domains), options, progress=False).scores.groupby("method")["relative_mse"].mean()
+    )
+    assert scores["adaptive"] < min(scores["ridge"], scores["debiased"]) - 0.025
