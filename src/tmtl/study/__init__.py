@@ -1,5 +1,6 @@
 """The rotating-target evaluation and the final models. Internal: users reach them through :mod:`tmtl.sc`."""
 
+from ._domains import Domain, cells_by_domain
 from ._inputs import StudyData, StudyOptions
 from ._jobs import JobOutput
 from ._models import FinalModels
@@ -13,12 +14,14 @@ __all__ = [
     "N_TOP_GENES",
     "ROLES",
     "CellResults",
+    "Domain",
     "FinalModels",
     "JobOutput",
     "StudyData",
     "StudyOptions",
     "StudyPredictor",
     "StudyResult",
+    "cells_by_domain",
     "first_method_measures",
     "n_workers",
     "run_study",

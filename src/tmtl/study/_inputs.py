@@ -1,6 +1,7 @@
 """What a study is given."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,8 +9,9 @@ import numpy as np
 
 from .._checks import check_count
 from .._limits import MAX_DOMAINS, MAX_GENES
-from ..estimators import FitOptions, cells_by_label, resolve_methods
+from ..estimators import FitOptions, resolve_methods
 from ..solver import dense_array
+from ._domains import Domain, cells_by_domain
 
 _MAX_SPLITS = np.iinfo(np.uint16).max  # selections are counted in this type
 
@@ -20,17 +22,24 @@ class StudyData:
 
     X: np.ndarray
     Y: np.ndarray
+    #: The cell types.
     domains: np.ndarray
     #: Labels of groups, such as donors, that are held out whole.
     groups: np.ndarray | None = None
+    #: With batches the study is joint: each cell type of each batch is a domain.
+    batches: np.ndarray | None = None
+    #: How many of the first columns of `X` are genes, if others follow. Only those are counted and ranked as genes.
+    n_genes: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("X", "Y"):
             object.__setattr__(self, name, np.ascontiguousarray(dense_array(name, getattr(self, name), np.float32)))
-        for name in ("domains", "groups"):
+        for name in ("domains", "groups", "batches"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, np.asarray(getattr(self, name), dtype=object))
-        lengths = {len(array) for array in (self.X, self.Y, self.domains, self.groups) if array is not None}
+        lengths = {
+            len(array) for array in (self.X, self.Y, self.domains, self.groups, self.batches) if array is not None
+        }
         if self.X.ndim != 2 or self.Y.ndim != 2 or len(lengths) > 1 or not self.X.size or not self.Y.size:
             raise ValueError(f"Genes {self.X.shape}, proteins {self.Y.shape} and labels must have one row a cell.")
         if not np.isfinite(self.X.sum(dtype=np.float64)):
@@ -41,14 +50,19 @@ class StudyData:
             raise ValueError(f"There are {self.X.shape[1]:,} genes, and the limit is {MAX_GENES:,}. Keep fewer.")
         if not 2 <= len(self.members) <= MAX_DOMAINS:
             raise ValueError(
-                f"Transfer needs from 2 to {MAX_DOMAINS:,} cell types, but the labels have {len(self.members):,}. "
-                "Choose another domain_key."
+                f"Transfer needs from 2 to {MAX_DOMAINS:,} cell types, but the labels have {len(self.members):,}"
+                + (". Choose another domain_key." if self.batches is None else " over all batches. Use coarser labels.")
             )
 
     @cached_property
+    def named_members(self) -> dict[Domain, np.ndarray]:
+        """Each domain's cells."""
+        return cells_by_domain(self.domains, self.batches)
+
+    @cached_property
     def members(self) -> dict[str, np.ndarray]:
-        """Each domain's cells, in the order of the labels."""
-        return cells_by_label(self.domains)
+        """Each domain's cells, by its label."""
+        return {domain.label: cells for domain, cells in self.named_members.items()}
 
 
 @dataclass(frozen=True)
@@ -57,7 +71,7 @@ class StudyOptions:
 
     #: None for the defaults, "all", a name or several (held as a tuple).
     methods: Any = None
-    #: None for every domain, a label or several (held as a tuple).
+    #: None for every domain, a label or several (held as a tuple). A cell type stands for its domain in every batch.
     targets: Any = None
     n_splits: int = 20
     seed: int = 0
@@ -77,7 +91,18 @@ class StudyOptions:
 
     def target_positions(self, data: StudyData) -> list[int]:
         """The targets' positions among the domains."""
-        unknown = [label for label in self.targets or () if label not in data.members]
+        names = [(domain.label, domain.cell_type) for domain in data.named_members]
+        unknown = [target for target in self.targets or () if not any(target in pair for pair in names)]
         if unknown:
             raise ValueError(f"Unknown target {unknown[0]!r}. Choose from {', '.join(map(repr, data.members))}.")
-        return [d for d, label in enumerate(data.members) if self.targets is None or label in self.targets]
+        return [d for d, pair in enumerate(names) if self.targets is None or set(pair) & set(self.targets)]
+
+    def fit_options(self, data: StudyData) -> FitOptions:
+        """`fit`, with a cell type's source weight given to its domain in every batch."""
+        weights = self.fit.weights
+        if not isinstance(weights, Mapping):
+            return self.fit
+        spread = {
+            domain.label: weights[domain.cell_type] for domain in data.named_members if domain.cell_type in weights
+        }
+        return replace(self.fit, weights=spread | dict(weights))

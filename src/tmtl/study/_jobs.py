@@ -1,12 +1,14 @@
 """The units of work: one split, or the final models. Each returns plain arrays, which can be saved as they are."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ..estimators import METHODS, Cells, Centre, Fit, Problem, cross_validation_problem, holdout_problem, intercept_of
 from ..solver import single_thread
+from ._borrowing import explained_variance
 from ._inputs import StudyData, StudyOptions
+from ._intervals import MANY_CELLS
 from ._models import MEAN_X, MEAN_Y
 from ._result import N_TOP_GENES
 from ._splits import TEST, final_folds, split_roles
@@ -31,7 +33,7 @@ def split_problem(data: StudyData, options: StudyOptions, roles: np.ndarray) -> 
     """The training and validation cells of a split. Its test cells are not in it."""
     train, validation = ({label: c[roles[c] == role] for label, c in data.members.items()} for role in (0, 1))
     X, Y = _arrays(data, options)
-    return holdout_problem(X, Y, train, validation, options.target_positions(data), options.fit)
+    return holdout_problem(X, Y, train, validation, options.target_positions(data), options.fit_options(data))
 
 
 def _arrays(data: StudyData, options: StudyOptions) -> tuple[np.ndarray, np.ndarray]:
@@ -48,39 +50,71 @@ def _run_split(data: StudyData, options: StudyOptions, split: int) -> JobOutput:
     fits = _fit_all(problem, options.methods)
     members = list(data.members.values())
     tested, predictions, null_errors = [], [], []
+    errors_alone = np.full((len(fits), len(problem.targets)), np.nan)
+    explained: list[list[np.ndarray | None]] = [[None] * len(problem.targets) for _ in fits]
     for t, target in enumerate(problem.targets):
         rows = members[target][roles[members[target]] == TEST]
-        centre = problem.final.train[target].centre
-        cells = Cells.centred(data.X[rows], data.Y[rows], centre)
+        train = problem.final.train[target]
+        cells = Cells.centred(data.X[rows], data.Y[rows], train.centre)
         tested.append(rows)
-        predictions.append([row[t].predictor.predict(cells.X) + centre.y for row in fits])
+        predictions.append([row[t].predictor.predict(cells.X) + train.centre.y for row in fits])
         null_errors.append(np.nansum(cells.Y**2, axis=0, dtype=np.float64))
+        for m, fit in enumerate(row[t] for row in fits):
+            if fit.without_sources is not None:
+                errors_alone[m, t] = cells.squared_errors(fit.without_sources).sum()
+            if fit.source_models is not None:
+                explained[m][t] = explained_variance(fit.source_models, target, train, cells)
     zero = np.zeros((data.X.shape[1], data.Y.shape[1]), np.float32)
     coefs = [[zero if fit.coef is None else fit.coef for fit in row] for row in fits]
     return {
-        **_describe(fits),
+        **_describe(fits, data.n_genes),
         **_paths(fits),
         **_by_source("weight", [[fit.source_weights for fit in row] for row in fits]),
         **_by_source("contrast_norm", [[fit.contrast_norms for fit in row] for row in fits]),
+        **_by_source("explained", explained),
         "tested": np.concatenate(tested),
         "predictions": np.concatenate(predictions, axis=1, dtype=np.float32),
         "null_errors": np.array(null_errors),
+        "errors_without_sources": errors_alone,
         "selected": np.packbits([[coef != 0 for coef in row] for row in coefs]),
-        "top": np.packbits([[_top_genes(coef) for coef in row] for row in coefs]),
+        "top": np.packbits([[_top_genes(coef, data.n_genes) for coef in row] for row in coefs]),
     }
 
 
 def _fit_final(data: StudyData, options: StudyOptions) -> JobOutput:
     fold_of, members = final_folds(data, options.seed), list(data.members.values())
+    # Sources lose their fold too. Otherwise a held-out donor would be seen through them, and a target's model would
+    # depend on which other domains are targets.
     folds = [
-        {t: (members[t][~out[members[t]]], members[t][out[members[t]]]) for t in options.target_positions(data)}
+        {d: (cells[~out[cells]], cells[out[cells]]) for d, cells in enumerate(members)}
         for out in (fold_of == fold for fold in range(fold_of.max() + 1))
     ]
     X, Y = _arrays(data, options)
     pooled = _fit_unlabelled(X, Y, fold_of, options)
-    problem = cross_validation_problem(X, Y, data.members, folds, options.fit)
+    problem = cross_validation_problem(
+        X, Y, data.members, folds, options.fit_options(data), targets=options.target_positions(data)
+    )
     fits = _fit_all(problem, options.methods)
-    return {**_describe(fits), **pooled, **_parameters(problem, fits)}
+    return {
+        **_describe(fits, data.n_genes),
+        **pooled,
+        **_parameters(problem, fits),
+        **_fold_errors(problem, fits, folds),
+    }
+
+
+def _fold_errors(problem: Problem, fits: list[list[Fit]], folds: Sequence[Mapping[int, tuple]]) -> JobOutput:
+    """Cross-validated (methods, cells, proteins) errors of the targets with few test cells, for their intervals."""
+    rows, errors = [], []
+    for t, target in enumerate(problem.targets):
+        if len(problem.final.train[target].Y) < 4 * MANY_CELLS:  # a split tests a quarter
+            for i, (stage, fold) in enumerate(zip(problem.folds, folds, strict=True)):
+                cells = stage.validation[target]
+                rows.append(fold[target][1])
+                errors.append([row[t].predictors[i].predict(cells.X) - cells.Y for row in fits])
+    if not rows:
+        return {}
+    return {"fold_cells": np.concatenate(rows), "fold_errors": np.concatenate(errors, axis=1, dtype=np.float32)}
 
 
 def _parameters(problem: Problem, fits: list[list[Fit]]) -> JobOutput:
@@ -107,13 +141,13 @@ def _fit_unlabelled(X: np.ndarray, Y: np.ndarray, fold_of: np.ndarray, options: 
     return {"pooled_coef": coef.astype(np.float32), "pooled_intercept": intercept.astype(np.float32)}
 
 
-def _describe(fits: list[list[Fit]]) -> JobOutput:
+def _describe(fits: list[list[Fit]], n_genes: int | None) -> JobOutput:
     """A (methods, targets) array for each column of the fits' table."""
     columns = {
         "penalty": lambda fit: np.median(fit.penalty),
         "correction_penalty": lambda fit: np.median(fit.correction_penalty),
         "weights": lambda fit: fit.weights,
-        "n_genes": lambda fit: np.nan if fit.coef is None else fit.coef.any(axis=1).sum(),
+        "n_genes": lambda fit: np.nan if fit.coef is None else fit.coef[:n_genes].any(axis=1).sum(),
         "n_iter": lambda fit: fit.convergence.n_iter,
         "gap": lambda fit: fit.convergence.gap,
         "converged": lambda fit: fit.convergence.converged,
@@ -133,8 +167,10 @@ def _paths(fits: list[list[Fit]]) -> JobOutput:
     }
 
 
-def _top_genes(coef: np.ndarray) -> np.ndarray:
+def _top_genes(coef: np.ndarray, n_genes: int | None) -> np.ndarray:
     size = np.abs(coef)
+    if n_genes is not None:
+        size[n_genes:] = 0
     used = size[size.any(axis=1)]
     if len(used) <= N_TOP_GENES:
         return size > 0

@@ -24,6 +24,12 @@ class FinalModels:
     interval_levels: np.ndarray
     #: (M, T, K, Q) float32: half-widths of prediction intervals, from held-out residuals.
     interval_radii: np.ndarray
+    #: (T, K) int32: the distinct held-out cells that each interval rests on.
+    interval_cells: np.ndarray
+    #: (T, K) int32: the cells that measured each protein.
+    measured_cells: np.ndarray
+    #: (T, p) float32: each target's mean cell. None in results of format 1.
+    target_means: np.ndarray | None
     #: For each method that is not linear, each target's arrays: the predictor's own, and its centring means.
     nonlinear: Mapping[str, Sequence[Mapping[str, np.ndarray]]] = field(default_factory=dict)
 

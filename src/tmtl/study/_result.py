@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from ._domains import Domain, name_table
 from ._models import FinalModels
 
 #: A gene counts as a top gene of a protein in a split when its coefficient is among this many largest.
@@ -31,12 +33,14 @@ class StudyResult:
     """
 
     methods: tuple[str, ...]
+    #: The labels of the targets, among `domains`.
     targets: tuple[str, ...]
-    domains: tuple[str, ...]
+    named_domains: tuple[Domain, ...]
     models: FinalModels
     cells: CellResults
     #: One row per domain, method and split: domain, n_cells, method, split, relative_mse, mse, null_mse, pearson,
-    #: then the columns of `final_fits` from ``penalty`` on.
+    #: the columns of `final_fits` from ``penalty`` on, relative_mse_without_sources and, if groups were held out,
+    #: effective_groups. In a joint study this and the next two tables start with ``batch``.
     scores: pd.DataFrame
     #: One row per domain and method: domain, method, penalty, correction_penalty (both NaN where they do not
     #: apply), weights (the family's name, or ""), n_genes, n_iter, gap, converged.
@@ -49,12 +53,23 @@ class StudyResult:
     #: (M, T, S, K) float32. NaN where a protein was not measured, and 0 for a constant prediction.
     protein_pearson: np.ndarray
     #: For each measure, a (T, S, D) float32 array from each method that reports it, with NaN for the target itself.
-    #: "weight" is the factor on a source's model, and "contrast_norm" a source's distance in a fused fit.
+    #: "weight" is the factor on a source's model, "explained" the share of the target's held-out variance that this
+    #: model explains, and "contrast_norm" a source's distance in a fused fit.
     source_measures: Mapping[str, Mapping[str, np.ndarray]]
     #: (M, T, p, K) uint16: the number of splits in which the coefficient was not zero.
     n_selected: np.ndarray
     #: (M, T, p, K) uint16: the number of splits in which the gene was a top gene of the protein.
     n_top: np.ndarray
+
+    @cached_property
+    def domains(self) -> tuple[str, ...]:
+        """The domains' labels."""
+        return tuple(domain.label for domain in self.named_domains)
+
+    @cached_property
+    def target_domains(self) -> tuple[Domain, ...]:
+        """The targets among `named_domains`."""
+        return tuple(self.named_domains[self.domains.index(label)] for label in self.targets)
 
     @property
     def n_splits(self) -> int:
@@ -69,17 +84,17 @@ class StudyResult:
     @property
     def is_joint(self) -> bool:
         """Whether a domain is one cell type of one batch."""
-        return False
+        return self.named_domains[0].batch is not None
 
     @property
     def domain_names(self) -> pd.DataFrame:
         """One row per domain: ``batch`` in a joint study, and the cell type as ``domain``."""
-        return pd.DataFrame({"domain": self.domains})
+        return name_table(self.named_domains)
 
     @property
     def target_names(self) -> pd.DataFrame:
         """The targets' rows of `domain_names`."""
-        return self.domain_names.iloc[[self.domains.index(label) for label in self.targets]].reset_index(drop=True)
+        return name_table(self.target_domains)
 
     def __getattr__(self, name: str) -> np.ndarray:
         """The former names, until every reader has moved."""

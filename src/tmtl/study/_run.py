@@ -1,13 +1,12 @@
 """A whole study: every split, then the final models."""
 
-import warnings
 from collections.abc import MutableMapping
 from typing import Any
 
 import numpy as np
 
 from .._limits import require_memory
-from ..solver import ConvergenceWarning, observed_patterns
+from ..solver import observed_patterns, warn_unconverged
 from ._collect import collect
 from ._inputs import StudyData, StudyOptions
 from ._jobs import FINAL, JobOutput, run_job, split_job
@@ -31,7 +30,7 @@ def run_study(
     """
     from tqdm import tqdm
 
-    for label, reason in too_small_domains(data.domains, data.groups, min_cells=0).items():
+    for label, reason in too_small_domains(data.domains, data.groups, min_cells=0, batches=data.batches).items():
         raise ValueError(f"Cell type {label!r} cannot be split: it has {reason}. Leave it out.")
     splits = np.stack([split_roles(data, options.seed, split) for split in range(options.n_splits)], axis=1)
     jobs = [FINAL, *map(split_job, range(options.n_splits))]  # the longest first
@@ -49,10 +48,9 @@ def run_study(
     result = collect(data, options, splits, [outputs[job] for job in jobs[1:]], outputs[FINAL])
     converged = np.concatenate([result.scores["converged"], result.final_fits["converged"]])
     if not converged.all():
-        warnings.warn(
+        warn_unconverged(
             f"{(~converged).sum()} of {len(converged)} fits did not converge; the columns 'converged' and 'gap' of "
             "the scores show which. Raise max_iter or tol.",
-            ConvergenceWarning,
             stacklevel=2,
         )
     return result

@@ -3,52 +3,50 @@
 Only numbers, plain arrays and ASCII JSON are written, under fixed keys. Users' names are always values, since a ``/``
 in a key breaks saving. Tables are split into columns, since pandas 2 and 3 write text columns differently.
 
-A change to what is written needs a new ``FORMAT_VERSION``, and `decode` must go on reading every earlier one.
+A change to what is written needs a new ``FORMAT_VERSION``, a migration from the one before, and a saved fixture.
 """
 
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tmtl.study import CellResults, FinalModels, StudyResult, first_method_measures
+from tmtl.study import CellResults, Domain, FinalModels, StudyResult
 
 from .._prepared import RnaTransform
+from ._migrations import MIGRATIONS
 from ._stored import RunInfo, StoredResult
 
 FORMAT_NAME = "tmtl-result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-_STUDY_NAMES = ("methods", "targets", "domains")
 _AXIS_NAMES = ("cells", "genes", "proteins")
 _TABLES = ("scores", "final_fits", "paths")
-#: The arrays of each part of a result.
-_SCORE_ARRAYS = ("protein_relative_mse", "protein_pearson", "n_selected", "n_top")
-_MODEL_ARRAYS = ("coefs", "intercepts", "pooled_coef", "pooled_intercept", "interval_levels", "interval_radii")
-_CELL_ARRAYS = ("splits", "predictions")
-_INPUT_ARRAYS = ("cell_domains", "observed")
-#: The axes of each array. Splits and interval levels have no names.
-_AXES = {
-    "splits": ("cells", None),
+# The arrays of each part of a result, with their axes. Splits and interval levels have no names.
+_Axes = dict[str, tuple[str | None, ...]]
+_SCORES: _Axes = {
     "protein_relative_mse": ("methods", "targets", None, "proteins"),
     "protein_pearson": ("methods", "targets", None, "proteins"),
-    "source_weights": ("targets", None, "domains"),
-    "contrast_norms": ("targets", None, "domains"),
     "n_selected": ("methods", "targets", "genes", "proteins"),
     "n_top": ("methods", "targets", "genes", "proteins"),
-    "predictions": ("methods", "cells", "proteins"),
-    "interval_levels": (None,),
-    "interval_radii": ("methods", "targets", "proteins", None),
+}
+_MODELS: _Axes = {
     "coefs": ("methods", "targets", "genes", "proteins"),
     "intercepts": ("methods", "targets", "proteins"),
     "pooled_coef": ("genes", "proteins"),
     "pooled_intercept": ("proteins",),
-    "cell_domains": ("cells",),
-    "observed": ("cells", "proteins"),
+    "interval_levels": (None,),
+    "interval_radii": ("methods", "targets", "proteins", None),
+    "interval_cells": ("targets", "proteins"),
+    "measured_cells": ("targets", "proteins"),
+    "target_means": ("targets", "genes"),
 }
+_CELLS: _Axes = {"splits": ("cells", None), "predictions": ("methods", "cells", "proteins")}
+_INPUTS: _Axes = {"cell_domains": ("cells",), "observed": ("cells", "proteins")}
+_SOURCE_AXES = ("targets", None, "domains")
+_SINCE_VERSION = {"target_means": 2}
 
 
 def is_result(entry: object) -> bool:
@@ -57,22 +55,29 @@ def is_result(entry: object) -> bool:
 
 
 def encode(result: StoredResult) -> dict[str, Any]:
-    """The entry for ``.uns``. It shares the result's arrays."""
+    """The entry for ``.uns``. It shares the result's arrays. Methods and targets are keyed by their position."""
     study = result.study
-    parts = {_SCORE_ARRAYS: study, _MODEL_ARRAYS: study.models, _CELL_ARRAYS: study.cells, _INPUT_ARRAYS: result}
-    arrays = {name: getattr(part, name) for names, part in parts.items() for name in names}
-    nonlinear = {
-        str(study.methods.index(method)): {str(t): dict(model) for t, model in enumerate(models)}
-        for method, models in study.models.nonlinear.items()
-    }
-    return ({"nonlinear": nonlinear} if nonlinear else {}) | {
+    names = {"methods": study.methods, "targets": study.targets, "domains": study.domains}
+    names |= {name: getattr(result, name) for name in _AXIS_NAMES}
+    names["cell_types"] = tuple(domain.cell_type for domain in study.named_domains)
+    if study.is_joint:
+        names["batches"] = tuple(str(domain.batch) for domain in study.named_domains)
+    parts = [(_SCORES, study), (_MODELS, study.models), (_CELLS, study.cells), (_INPUTS, result)]
+    return {
         "format": FORMAT_NAME,
         "format_version": FORMAT_VERSION,
-        "info": json.dumps(asdict(result.info), default=lambda value: value.tolist()),
-        "names": {name: _text_array(getattr(study, name)) for name in _STUDY_NAMES}
-        | {name: _text_array(getattr(result, name)) for name in _AXIS_NAMES},
+        "info": json.dumps(result.info.as_dict(), default=lambda value: value.tolist()),
+        "names": {name: _text_array(values) for name, values in names.items()},
         "tables": {name: _encode_table(getattr(study, name)) for name in _TABLES},
-        "arrays": {"source_weights": study.source_weights, "contrast_norms": study.contrast_norms, **arrays},
+        "arrays": {name: getattr(part, name) for axes, part in parts for name in axes},
+        "sources": {
+            measure: {str(study.methods.index(method)): values for method, values in by_method.items()}
+            for measure, by_method in study.source_measures.items()
+        },
+        "nonlinear": {
+            str(study.methods.index(method)): {str(t): dict(model) for t, model in enumerate(models)}
+            for method, models in study.models.nonlinear.items()
+        },
         "transform": result.transform.to_dict(),
     }
 
@@ -80,46 +85,64 @@ def encode(result: StoredResult) -> dict[str, Any]:
 def decode(entry: Mapping[str, Any], place: str) -> StoredResult:
     """The result in `entry`, sharing its arrays. `place` names the entry in errors."""
     version = entry.get("format_version")
-    if version is not None and version != FORMAT_VERSION:
+    if version is not None and version not in (*MIGRATIONS, FORMAT_VERSION):
         raise ValueError(
-            f"{place} has format version {version}, but this tmtl reads only version {FORMAT_VERSION}. "
+            f"{place} has format version {version}, but this tmtl reads versions 1 to {FORMAT_VERSION}. "
             "Upgrade tmtl to read it."
         )
     try:
-        return _decode_version_1(entry)
+        for earlier in range(int(entry["format_version"]), FORMAT_VERSION):
+            entry = MIGRATIONS[earlier](entry)
+        return _decode(entry)
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise ValueError(
             f"{place} is incomplete or was edited ({type(error).__name__}: {error}). Run `tl.tmtl` again."
         ) from error
 
 
-def _decode_version_1(entry: Mapping[str, Any]) -> StoredResult:
-    if "format_version" not in entry:
-        raise KeyError("format_version")
-    names = {name: entry["names"][name].tolist() for name in _STUDY_NAMES + _AXIS_NAMES}
-    arrays = {name: np.asarray(entry["arrays"][name]) for name in _AXES}
-    for name, axes in _AXES.items():
-        shape = arrays[name].shape
+def _decode(entry: Mapping[str, Any]) -> StoredResult:
+    names = {name: values.tolist() for name, values in entry["names"].items()}
+    methods, version = tuple(names["methods"]), entry["format_version"]
+
+    def checked(name: str, values: Any, axes: tuple[str | None, ...]) -> np.ndarray:
+        shape = np.shape(values)
         if len(shape) != len(axes) or any(axis and len(names[axis]) != n for axis, n in zip(axes, shape, strict=True)):
             raise ValueError(f"the shape {shape} of {name!r} does not match the stored names")
+        return np.asarray(values)
 
-    study_fields: dict[str, Any] = {name: tuple(names[name]) for name in _STUDY_NAMES}
-    study_fields |= {name: _decode_table(entry["tables"][name]) for name in _TABLES}
-    study_fields |= {name: arrays[name] for name in _SCORE_ARRAYS}
-    methods = study_fields["methods"]
+    def arrays(part: _Axes) -> dict[str, Any]:
+        return {
+            name: checked(name, entry["arrays"][name], axes) if version >= _SINCE_VERSION.get(name, 1) else None
+            for name, axes in part.items()
+        }
+
+    batches = names.get("batches", [None] * len(names["domains"]))
+    domains = tuple(Domain(*pair) for pair in zip(names["cell_types"], batches, strict=True))
+    if [domain.label for domain in domains] != names["domains"]:
+        raise ValueError("the cell types and batches do not match the domains")
     nonlinear = {
         methods[int(m)]: [models[str(t)] for t in range(len(names["targets"]))]
         for m, models in entry.get("nonlinear", {}).items()
     }
-    study_fields["models"] = FinalModels(methods, nonlinear=nonlinear, **{name: arrays[name] for name in _MODEL_ARRAYS})
-    study_fields["cells"] = CellResults(**{name: arrays[name] for name in _CELL_ARRAYS})
-    study_fields["source_measures"] = first_method_measures(methods, arrays)
+    study = StudyResult(
+        methods=methods,
+        targets=tuple(names["targets"]),
+        named_domains=domains,
+        models=FinalModels(methods, nonlinear=nonlinear, **arrays(_MODELS)),
+        cells=CellResults(**arrays(_CELLS)),
+        source_measures={
+            measure: {methods[int(m)]: checked(measure, values, _SOURCE_AXES) for m, values in by_method.items()}
+            for measure, by_method in entry["sources"].items()
+        },
+        **{name: _decode_table(entry["tables"][name]) for name in _TABLES},
+        **arrays(_SCORES),
+    )
     return StoredResult(
-        study=StudyResult(**study_fields),
+        study=study,
         info=RunInfo(**json.loads(entry["info"])),
         transform=RnaTransform.from_dict(entry["transform"]),
         **{name: pd.Index(names[name]) for name in _AXIS_NAMES},
-        **{name: arrays[name] for name in _INPUT_ARRAYS},
+        **arrays(_INPUTS),
     )
 
 

@@ -1,5 +1,7 @@
 """Match a stored result to an object that may have been subset, reordered, renamed or relabelled since."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from mudata import MuData
@@ -14,14 +16,20 @@ _N_CELLS_COMPARED = 2_000
 
 
 def require_same_labels(mdata: MuData, result: StoredResult) -> None:
-    """Refuse an object in which a fitted cell now has another cell type."""
-    key = result.info.domain_key
+    """Refuse an object in which a fitted cell now has another cell type or, in a joint study, another batch."""
+    domains = result.study.named_domains
+    _require_same_column(mdata, result, result.info.domain_key, [domain.cell_type for domain in domains])
+    if result.info.batch_key is not None:
+        _require_same_column(mdata, result, result.info.batch_key, [domain.batch for domain in domains])
+
+
+def _require_same_column(mdata: MuData, result: StoredResult, key: str, by_domain: Sequence[str | None]) -> None:
     if not has_labels(mdata, key):  # without the column, nothing contradicts the stored labels
         return
     labels = resolve_labels(mdata, key).dropna()
     rows = result.cells.get_indexer(labels.index)
     labels, rows = labels[rows >= 0], rows[rows >= 0]
-    fitted = np.array(result.study.domains, dtype=object)[result.cell_domains[rows]]
+    fitted = np.array(by_domain, dtype=object)[result.cell_domains[rows]]
     changed = np.flatnonzero(labels.to_numpy() != fitted)
     if changed.size:
         first = changed[0]

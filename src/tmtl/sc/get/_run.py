@@ -1,6 +1,5 @@
 """How a run was set up, tuned and solved."""
 
-from dataclasses import asdict
 from typing import Any
 
 import pandas as pd
@@ -100,4 +99,4 @@ def run_info(mdata: MuData, *, key: str = "tmtl") -> dict[str, Any]:
     >>> ts.get.run_info(mdata)["options"]["seed"]
     7
     """
-    return asdict(load(mdata, key).info)
+    return load(mdata, key).info.as_dict()

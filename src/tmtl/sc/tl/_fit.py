@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import MutableMapping
+from collections.abc import MutableMapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from mudata import MuData
 
 from tmtl import __version__
 from tmtl._checks import check_count
-from tmtl.study import JobOutput, StudyData, StudyOptions, run_study, too_small_domains
+from tmtl.study import Domain, JobOutput, StudyData, StudyOptions, cells_by_domain, run_study, too_small_domains
 
-from .._prepared import prepared_data
+from .._prepared import Prepared, prepared_data
 from .._resolve import DEFAULT_DOMAIN_KEY, require_writable, resolve_labels, resolve_modalities
-from .._store import RunInfo, StoredResult, require_free_slot, save
+from .._store import RunInfo, StoredResult, require_free_slot, save, why_dropped
 from .._text import sample, suggest, warn
 
 if TYPE_CHECKING:
@@ -35,12 +34,13 @@ class Selection:
 
     domain_key: str = DEFAULT_DOMAIN_KEY
     split_by: str | None = None
-    min_cells: int = DEFAULT_MIN_CELLS
+    min_cells: int | None = None
     rna_mod: str | None = None
     prot_mod: str | None = None
 
     def __post_init__(self) -> None:
-        check_count("min_cells", self.min_cells)
+        if self.min_cells is not None:
+            check_count("min_cells", self.min_cells)
         if self.split_by == self.domain_key:
             raise ValueError(
                 f"`split_by` and `domain_key` are both {self.domain_key!r}. Split by a column such as the donor."
@@ -52,6 +52,7 @@ def fit_and_store(
     options: StudyOptions,
     selection: Selection,
     *,
+    batch_key: str | None = None,
     key_added: str = "tmtl",
     n_jobs: int | None = None,
     client: Client | None = None,
@@ -62,26 +63,53 @@ def fit_and_store(
     rna_mod, prot_mod = resolve_modalities(mdata, selection.rna_mod, selection.prot_mod)
     require_writable(mdata)
     require_free_slot(mdata, key_added)
+    if batch_key is not None and batch_key in (selection.domain_key, selection.split_by):
+        raise ValueError(
+            f"`batch_key={batch_key!r}` is also `domain_key` or `split_by`. Cell types are scored within each batch, "
+            "so to hold out whole batches, pass `split_by` without `batch_key`."
+        )
     prepared = prepared_data(mdata, rna_mod, prot_mod)
-    domains, groups, labelled = _labels(mdata, prepared.cells, selection)
-    skipped = too_small_domains(domains[labelled], _rows(groups, labelled), min_cells=selection.min_cells)
-    keep = labelled & ~pd.Index(domains).isin(list(skipped))
-    _check_domains(list(pd.unique(domains[keep])), skipped, options, selection)
+    min_cells = _default_min_cells(prepared) if selection.min_cells is None else selection.min_cells
+    selection = replace(selection, rna_mod=rna_mod, prot_mod=prot_mod, min_cells=min_cells)
+
+    labelled, (cell_types, groups, batches) = _labels(
+        mdata, prepared, [selection.domain_key, selection.split_by, batch_key]
+    )
+    assert cell_types is not None
+    skipped = too_small_domains(cell_types, groups, min_cells, batches)
+    usable = {d: cells for d, cells in cells_by_domain(cell_types, batches).items() if d.label not in skipped}
+    dropped: dict[str, int] = {}
+    _check_domains(list(usable), skipped, selection)
+    _check_targets(options.targets or (), list(usable), skipped, dropped, set(cell_types), selection)
+    small_types: list[str] = []
     if skipped:
         warn(f"Skipped {len(skipped)} cell types that are too small: {_reasons(skipped)}.")
 
-    rows = slice(None) if keep.all() else keep  # a slice copies nothing
-    observed, domains = prepared.Y[rows], domains[rows]
-    data = StudyData(prepared.X[rows], observed, domains, _rows(groups, rows))
+    kept = np.sort(np.concatenate(list(usable.values())))
+    rows = slice(None) if len(kept) == len(labelled) else np.flatnonzero(labelled)[kept]  # a slice copies nothing
+    data = StudyData(
+        prepared.X[rows],
+        prepared.Y[rows],
+        cell_types[kept],
+        groups=None if groups is None else groups[kept],
+        batches=None if batches is None else batches[kept],
+        n_genes=len(prepared.genes),
+    )
     study = run_study(data, options, n_jobs=n_jobs, client=client, checkpoints=checkpoints, progress=progress)
 
     info = RunInfo(
         package_version=__version__,
-        **asdict(replace(selection, rna_mod=rna_mod, prot_mod=prot_mod)),
+        **asdict(selection),
         options=asdict(options),
         skipped=skipped,
         n_unlabelled=int((~labelled).sum()),
+        batch_key=batch_key,
+        dropped=dropped,
+        small_types=small_types,
     )
+    cell_domains = np.empty(len(kept), np.int32)
+    for position, cells in enumerate(data.members.values()):
+        cell_domains[cells] = position
     result = StoredResult(
         study=study,
         info=info,
@@ -89,49 +117,62 @@ def fit_and_store(
         cells=prepared.cells[rows],
         genes=prepared.genes,
         proteins=prepared.proteins,
-        cell_domains=pd.Index(study.domains).get_indexer(domains).astype(np.int32),
-        observed=observed,
+        cell_domains=cell_domains,
+        observed=data.Y,
     )
     save(mdata, key_added, result)
 
 
-def _labels(mdata: MuData, cells: pd.Index, selection: Selection) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-    """Each cell's type and group, and the mask of the cells that have both."""
-    columns = {}
-    labelled = np.ones(len(cells), dtype=bool)
-    for key in (
-        (selection.domain_key, selection.split_by) if selection.split_by is not None else (selection.domain_key,)
-    ):
-        column = resolve_labels(mdata, key).reindex(cells)
+def _default_min_cells(prepared: Prepared) -> int:
+    return DEFAULT_MIN_CELLS
+
+
+def _labels(
+    mdata: MuData, prepared: Prepared, keys: Sequence[str | None]
+) -> tuple[np.ndarray, list[np.ndarray | None]]:
+    """The mask of the cells that have a label in each of the given `keys`, and those cells' labels."""
+    columns = {key: resolve_labels(mdata, key).reindex(prepared.cells) for key in keys if key is not None}
+    labelled = np.ones(len(prepared.cells), dtype=bool)
+    for key, column in columns.items():
         if column.isna().all():
             raise ValueError(f"No cell has a label in {key!r}. Fill in that column, or name another.")
         if n_missing := int(column.isna().sum()):
             logger.warning("Left out %d cells that have no label in %r", n_missing, key)
-        columns[key] = column.to_numpy()
         labelled &= column.notna().to_numpy()
-    return columns[selection.domain_key], None if selection.split_by is None else columns[selection.split_by], labelled
+    if not labelled.any():
+        raise ValueError(f"No cell has a label in each of {sample(columns)}. Fill in those columns, or name others.")
+    return labelled, [None if key is None else columns[key].to_numpy()[labelled] for key in keys]
 
 
-def _rows(groups: np.ndarray | None, rows: np.ndarray | slice) -> np.ndarray | None:
-    return None if groups is None else groups[rows]
+def _check_domains(usable: Sequence[Domain], skipped: dict[str, str], selection: Selection) -> None:
+    if len(usable) >= 2:
+        return
+    cause = f"Transfer needs at least two cell types, but {selection.domain_key!r} has"
+    if not skipped:
+        raise ValueError(f"{cause} only one: {usable[0].label!r}. Pass another `domain_key`, or keep more cell types.")
+    raise ValueError(
+        f"{cause} {len(usable)} large enough. Too small with min_cells={selection.min_cells}: {_reasons(skipped)}. "
+        f"Lower `min_cells`, merge cell types{', or drop `split_by`' if selection.split_by else ''}."
+    )
 
 
-def _check_domains(usable: list[str], skipped: dict[str, str], options: StudyOptions, selection: Selection) -> None:
-    if len(usable) < 2:
-        cause = f"Transfer needs at least two cell types, but {selection.domain_key!r} has"
-        if not skipped:
-            raise ValueError(f"{cause} only one: {sample(usable)}. Pass another `domain_key`, or keep more cell types.")
-        raise ValueError(
-            f"{cause} {len(usable)} large enough. Too small with min_cells={selection.min_cells}: {_reasons(skipped)}. "
-            f"Lower `min_cells`, merge cell types{', or drop `split_by`' if selection.split_by else ''}."
-        )
-    for target in options.targets or ():
-        if target in skipped:
-            raise ValueError(f"Target {target!r} is too small: {skipped[target]}. Remove it from `targets`.")
-        if target not in usable:
-            raise ValueError(
-                f"Target {target!r} is not a cell type in {selection.domain_key!r}. {suggest(target, usable)}"
-            )
+def _check_targets(
+    targets: Sequence[str],
+    usable: Sequence[Domain],
+    skipped: dict[str, str],
+    dropped: dict[str, int],
+    cell_types: set[str],
+    selection: Selection,
+) -> None:
+    known = [*(domain.cell_type for domain in usable), *(domain.label for domain in usable)]
+    for target in targets:
+        if target in known:
+            continue
+        if target in skipped or target in cell_types:
+            reason = skipped.get(target, "it was skipped in every batch")
+            raise ValueError(f"Target {target!r} is too small: {reason}. Remove it from `targets`.")
+        remedy = why_dropped(dropped[target]) if target in dropped else suggest(target, known)
+        raise ValueError(f"Target {target!r} is not a cell type in {selection.domain_key!r}. {remedy}")
 
 
 def _reasons(skipped: dict[str, str]) -> str:

@@ -12,18 +12,21 @@ from tmtl._checks import check_count
 from tmtl.estimators import FitOptions
 from tmtl.study import StudyOptions
 
+from .._docs import shared_docs
 from .._mudata import no_pulling
 from .._resolve import DEFAULT_DOMAIN_KEY, resolve_modalities
-from ._fit import DEFAULT_MIN_CELLS, Selection, fit_and_store
+from ._fit import Selection, fit_and_store
 
 if TYPE_CHECKING:
     from distributed import Client
 
 
+@shared_docs()
 def tmtl(
     mdata: MuData,
     domain_key: str = DEFAULT_DOMAIN_KEY,
     *,
+    batch_key: str | None = None,
     n_splits: int = 20,
     methods: str | Sequence[str] | None = None,
     targets: str | Sequence[str] | None = None,
@@ -34,7 +37,7 @@ def tmtl(
     tol: float = 1e-4,
     max_iter: int | None = None,
     early_stopping: bool = True,
-    min_cells: int = DEFAULT_MIN_CELLS,
+    min_cells: int | None = None,
     n_jobs: int | None = None,
     client: Client | None = None,
     rng: int | np.random.Generator | None = 0,
@@ -52,17 +55,21 @@ def tmtl(
     Parameters
     ----------
     mdata
-        Data prepared by :func:`tmtl.sc.pp.prepare`, best one batch at a time. NaN marks a protein that was not
-        measured in a cell, and is left out of the fit and the scores.
-    domain_key
-        The column of ``.obs`` that holds the cell types.
+        Data prepared by :func:`tmtl.sc.pp.prepare`: one batch, or several with `batch_key`. NaN marks a protein that
+        was not measured in a cell, and is left out of the fit and the scores.
+    {domain_key}
+    batch_key
+        A column of ``.obs`` that holds the batches, for a joint study. Each cell type of each batch is then a target,
+        scored on the same cells as if its batch were fitted alone, and it borrows from every type of every batch.
+        Prepare the batches together. Their panels may differ.
     n_splits
         The number of random splits.
     methods
         By default ``fused``, ``debiased``, ``target_only``, ``pooled``, ``ridge`` and ``adaptive``. ``"all"`` adds
         ``taskwise_fused`` and ``taskwise_debiased``.
     targets
-        The cell types to model. By default, all. The others still serve as sources.
+        The cell types to model. By default, all. The others still serve as sources, and a target's model
+        does not depend on this choice. With `batch_key`, ``"NK"`` is that type in every batch and ``"NK (B1)"`` in one.
     lambdas
         The penalties to try. By default, a fine grid down from the smallest penalty that gives an empty model.
         ``"paper"`` is 15 log-spaced values from 1e-6 to 1.
@@ -81,21 +88,18 @@ def tmtl(
     early_stopping
         Stop trying smaller penalties once the validation error has been rising.
     min_cells
-        Cell types with fewer cells are skipped, with a warning.
-    n_jobs
-        The number of processes. By default one; -1 uses every core.
+        Cell types with fewer cells (in a batch, with `batch_key`) are skipped, with a warning. By default 20, or 10
+        after ``flavor="full"``. After that flavor, :func:`predict` serves the smaller types by their nearest types.
+    {n_jobs}
     client
         A Dask client on which to run the splits instead.
     rng
         A seed or a generator for the splits; `None` draws a new seed. The seed that was used is stored.
-    progress
-        Show a progress bar.
+    {progress}
     key_added
         Where in ``.uns`` to store the result. An earlier result there is replaced.
-    copy
-        Return a copy with the result, and leave `mdata` as it is.
-    rna_mod, prot_mod
-        The names of the two modalities, if they are not the usual ones.
+    {copy}
+    {modalities}
 
     Returns
     -------
@@ -107,9 +111,7 @@ def tmtl(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
+    {example_prepared}
     >>> ts.tl.tmtl(mdata, domain_key="cell_type", n_splits=2, progress=False)
     >>> ts.get.summary(mdata).shape  # 3 cell types by 6 methods
     (18, 6)
@@ -122,7 +124,16 @@ def tmtl(
     if copy:
         with no_pulling():
             mdata = mdata.copy()
-    fit_and_store(mdata, options, selection, key_added=key_added, n_jobs=n_jobs, client=client, progress=progress)
+    fit_and_store(
+        mdata,
+        options,
+        selection,
+        batch_key=batch_key,
+        key_added=key_added,
+        n_jobs=n_jobs,
+        client=client,
+        progress=progress,
+    )
     return mdata if copy else None
 
 

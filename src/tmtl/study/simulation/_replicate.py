@@ -1,6 +1,5 @@
 """Fit and score the methods on replicated data."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 
 from ..._checks import check_count
 from ...estimators import CARTESIAN, METHODS, FitOptions, Problem, cross_validation_problem, resolve_methods
-from ...solver import ConvergenceWarning, single_thread
+from ...solver import single_thread, warn_unconverged
 from .._parallel import run_jobs
 from ._generate import N_TARGET, Setting, draw_coefficients, draw_data, settings
 
@@ -75,7 +74,7 @@ def run(
     )
     table = pd.DataFrame([row for job in jobs for row in done[job]])
     if not table["converged"].all():
-        warnings.warn("Some fits did not converge: see the column 'converged'.", ConvergenceWarning, stacklevel=2)
+        warn_unconverged("Some fits did not converge: see the column 'converged'.", stacklevel=2)
     return table
 
 
