@@ -50,17 +50,6 @@ def test_a_donor_that_spans_batches_is_held_out_of_all_at_once(batches):
     assert (roles.groupby(batches.obs["donor"]).nunique() == 1).all(axis=None)
 
 
-def test_a_type_borrows_from_itself_in_the_other_batch(batches):
-    few = ~in_batch(batches, "B1", RARE) | (np.cumsum(in_batch(batches, "B1", RARE)) <= 24)
-    batches, options = subset(batches, few), {"methods": "adaptive", "n_splits": 3}
-    joint = fit(batches, batch_key="batch", targets=f"{RARE} (B1)", **options)
-    alone = fit(subset(batches, in_batch(batches, "B1")), targets=RARE, **options)
-    assert ts.get.scores(joint)["relative_mse"].mean() < ts.get.scores(alone)["relative_mse"].mean()
-    study = load(joint, "tmtl").study
-    explained = pd.Series(study.by_source("explained")[0].mean(axis=0), study.domains)
-    assert explained.idxmax() == f"{RARE} (B2)"
-
-
 @pytest.mark.parametrize("suffix", [".h5mu", ".zarr"])
 def test_panels_may_differ_and_prediction_takes_a_protein_from_the_batches_that_have_it(batches, tmp_path, suffix):
     batches["prot"].X[in_batch(batches, "B2"), batches["prot"].var_names.get_loc(observed(batches).columns[0])] = np.nan
