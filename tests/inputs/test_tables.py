@@ -148,3 +148,70 @@ def test_legacy_code_pages(read):
         with pytest.raises(ValueError, match=r"encoding cannot be told.*encoding="):
             read(labels=content)
         assert labels_of(read(labels=content, encoding=encoding))[0] == label
+
+
+@pytest.mark.parametrize(
+    "rna",
+    [
+        "id,gene,c1,c2,c3\nENSG000001,CD4,1,0,2\nENSG000002,LYZ,0,1500,4\n",
+        "symbol,id,c1,c2,c3\nCD4,ENSG000001,1,0,2\nLYZ,ENSG000002,0,1500,4\n",
+        '"","gene","c1","c2","c3"\n"1","CD4",1,0,2\n"2","LYZ",0,1500,4\n',
+        "symbol,entrez_id,length,c1,c2,c3\nCD4,920,3100,1,0,2\nLYZ,4069,1490,0,1500,4\n",
+        ",cell,CD4,LYZ,sample\n0,c1,1,0,s\n1,c2,0,1500,s\n2,c3,2,4,s\n",
+    ],
+)
+def test_columns_that_describe_the_rows(rna, read):
+    found = read(rna)["rna"]
+    assert found.to_df().to_dict("list") == {"CD4": [1, 0, 2], "LYZ": [0, 1500, 4]}
+    if "ENSG" in rna:
+        assert list(found.var["gene_ids"]) == ["ENSG000001", "ENSG000002"]
+
+
+NUMBERED = "gene,3,1,2\nCD4,1,0,2\nLYZ,0,1500,4\n", "cell,CD3,CD19\n3,10,20\n1,30,40\n2,50,60\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",Cell_Index,cell_type\n1,3,T\n2,1,B\n3,2,NK\n",
+        "Cell_Index,cell_type\n1,3,T\n2,1,B\n3,2,NK\n",
+        "X,well,cell_type\n1,3,T\n2,1,B\n3,2,NK\n",
+        ",Cell_Index,cell_type\n2,1,B\n3,2,NK\n1,3,T\n",
+        "cell,rank,cell_type\n1,3,B\n2,1,NK\n3,2,T\n",
+        ",cell_type\n1,B\n2,NK\n3,T\n",
+    ],
+)
+def test_the_named_column_wins_over_row_numbers(text, read):
+    assert labels_of(read(*NUMBERED, text)) == ["T", "B", "NK"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,b,cell_type\n3,2,T\n1,3,B\n2,1,NK\n", "Two columns.*'a', 'b'"),
+        (",cell_type\n0,T\n1,B\n2,NK\n", "off by one"),
+        (",barcode,cell_type\n1,x,T\n2,y,B\n3,z,NK\n", "Only the row numbers.*'barcode'"),
+    ],
+)
+def test_label_tables_that_could_be_joined_wrongly(text, message, read):
+    with pytest.raises(ValueError, match=message):
+        read(*NUMBERED, text)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "barcode,cell_type,age\n,,years",
+        ",cell_type,age\n,,(years)",
+        "NAME,cell_type,age\nTYPE,group,numeric",
+        "Study 3,exported,May\nbarcode,cell_type,age",
+    ],
+)
+def test_no_column_is_lost_to_units_or_a_title(header, read):
+    obs = read(labels=f"{header}\nc1,B,40\nc2,NK,41\nc3,NK,42\n").obs
+    assert obs.astype(str).to_dict("list") == {"cell_type": ["B", "NK", "NK"], "age": ["40", "41", "42"]}
+
+
+def test_a_column_of_labels_without_a_name_is_kept(read):
+    obs = read(labels="barcode,,cell_type\nc1,x,B\nc2,y,NK\nc3,x,NK\n").obs
+    assert list(obs["column_2"]) == ["x", "y", "x"]

@@ -35,7 +35,7 @@ def join_files(
     batch_key: str | None,
 ) -> MuData:
     """The cells that both hold. Their annotations move to `.obs`, except those on which the two disagree."""
-    rna, prot = _rna_of(contents[0], paths[0]), _proteins_of(contents[1], paths[1])
+    rna, prot = _rna_of(contents[0], paths[0], contents[1].var_names), _proteins_of(contents[1], paths[1])
     _require_two_modalities(rna, prot, paths)
     rows = match_cells({"the RNA file": rna.obs, "the protein file": prot.obs}, batch_key)
     kept = np.flatnonzero(rows >= 0)
@@ -82,7 +82,7 @@ def _whole(adata: AnnData) -> AnnData:
     return adata
 
 
-def _rna_of(data: AnnData | MuData, path: Path) -> AnnData:
+def _rna_of(data: AnnData | MuData, path: Path, proteins: pd.Index) -> AnnData:
     if isinstance(data, MuData):
         return _modality_of(data, "rna")
     types = feature_types(data.var)
@@ -90,15 +90,20 @@ def _rna_of(data: AnnData | MuData, path: Path) -> AnnData:
         return _whole(data)
     if "rna" not in _kinds(types):
         raise InputError(f"{path} has only features of type {sample(sorted(set(types)))}. {_ORDER}")
-    modalities = split(data)
-    if "prot" in _kinds(types) - _kinds(declared_types(data.var)):
+    declared = declared_types(data.var)
+    if "prot" in _kinds(types) and (declared is None or _kinds(declared[types != declared]) == {"rna"}):
         names = data.var_names[[kind_of(name) == "prot" for name in types]]
         if 2 * len(names) > data.n_vars:
             raise InputError(f"{path} holds antibodies, such as {sample(names)}. {_ORDER}")
+        if len(shared := names.intersection(proteins)):
+            raise InputError(
+                f"{path} holds the protein file's {sample(shared)} among its genes, so they would predict themselves. "
+                "Pass it alone, or set their var['feature_types'] to 'Antibody Capture'."
+            )
         logger.warning(
             "%s holds %d antibodies among its genes, which are left out: %s.", path, len(names), sample(names)
         )
-    return modalities["rna"]
+    return split(data)["rna"]
 
 
 def _proteins_of(data: AnnData | MuData, path: Path) -> AnnData:
