@@ -48,7 +48,8 @@ def step_one(X, Y, S, expected=None):
     if expected is not None:
         F, noise = kernel @ dual, (n * R.T @ R + K * np.diag(np.diag(R.T @ R))) / (n + K)
         noise += 0.001 * noise.trace() / K * np.eye(K)
-        dual = (dual + dual_weights(R, kernel, eigh(F.T @ F + expected.T @ expected, noise)[1])) / 2
+        hint = expected.T @ expected if expected.any() else 0.3 * norm(F) ** 2 * noise @ noise / norm(noise) ** 2
+        dual = (dual + dual_weights(R, kernel, eigh(F.T @ F + hint, noise)[1])) / 2
     return B + S @ X.T @ dual
 
 
@@ -144,6 +145,7 @@ def test_the_blend(best):
 
 def test_the_method_blends_its_members_with_and_without_sources():
     X, Y, _ = draw(78)
+    Y += X @ np.random.default_rng(0).normal(size=(30, 5))  # many small effects, so that the dense members count
     train = {"a": np.arange(16), "b": np.arange(26, 46), "c": np.arange(52, 72)}
     validation = {"a": np.arange(16, 26), "b": np.arange(46, 52), "c": np.arange(72, 78)}
     problem = holdout_problem(X, Y, train, validation, [0], FitOptions(tol=1e-12))

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import sklearn
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, LeaveOneGroupOut
 
@@ -85,3 +86,8 @@ def test_folds_within_the_target_are_read_as_such(opposed):
 def test_unusable_folds_are_named(opposed, cv, groups, message):
     with pytest.raises(ValueError, match=message):
         TMTLRegressor("ridge", "few", cv=cv).fit(*opposed, groups)
+
+
+def test_the_convergence_warning_is_scikit_learns(opposed):
+    with pytest.warns(ConvergenceWarning):
+        TMTLRegressor("fused", "few", tol=1e-12, max_iter=1).fit(*opposed)

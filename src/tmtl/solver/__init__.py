@@ -7,6 +7,8 @@ are stacked in *blocks* of ``p`` rows: block 0 is shared by all domains, and blo
 Inside this package the loss is ``0.5 * ||Y - X B||^2``, and a *threshold* is a penalty on that scale.
 """
 
+from typing import TYPE_CHECKING, Any
+
 from ._arrays import dense_array, observed_patterns
 from ._design import Design
 from ._fused import FusedFit, fit_fused, fused_path
@@ -15,9 +17,12 @@ from ._linear import Whitener
 from ._loss import CommonLoss, Loss, Moments
 from ._path import Path, penalty_scale, zeroing_penalty
 from ._projection import ConfidenceSets, check_radii, project
-from ._settings import WEIGHT_FAMILIES, ConvergenceWarning, check_solver, family_weights, warn_unconverged
+from ._settings import WEIGHT_FAMILIES, check_solver, family_weights, warn_unconverged
 from ._solution import Point, Solution, Stopping
 from ._threads import single_thread
+
+if TYPE_CHECKING:
+    from ._warning import ConvergenceWarning
 
 __all__ = [
     "WEIGHT_FAMILIES",
@@ -47,3 +52,11 @@ __all__ = [
     "warn_unconverged",
     "zeroing_penalty",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "ConvergenceWarning":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from ._warning import ConvergenceWarning
+
+    return ConvergenceWarning

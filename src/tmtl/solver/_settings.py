@@ -12,12 +12,10 @@ SOLVERS = ("working_set", "paper")
 WEIGHT_FAMILIES = ("sqrt", "linear")
 
 
-class ConvergenceWarning(UserWarning):
-    """A solver reached its iteration limit before its duality gap fell under the tolerance."""
-
-
 def warn_unconverged(message: str, stacklevel: int = 2) -> None:
     """Issue a `ConvergenceWarning`, with `stacklevel` as in :func:`warnings.warn`."""
+    from ._warning import ConvergenceWarning
+
     warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
 
 

@@ -11,7 +11,15 @@ from scipy.linalg import eigh
 from ....solver import Design, Loss, Path, Stopping, penalty_scale
 from ..._fit import Convergence
 from ._compressed import Compressed, Prior
-from ._constants import EM_FLOOR, EM_STEPS, RIDGE_PENALTIES, SHARP_RIDGE, SHARP_VARIANCE_FLOOR, SHARP_Z
+from ._constants import (
+    EM_FLOOR,
+    EM_STEPS,
+    RIDGE_PENALTIES,
+    SHARP_RIDGE,
+    SHARP_VARIANCE_FLOOR,
+    SHARP_Z,
+    UNAIDED_SIGNAL_SHARE,
+)
 
 
 @dataclass(frozen=True)
@@ -52,12 +60,17 @@ def with_signal_axes(effects: Effects, expected: np.ndarray | None = None) -> Ef
     """Fit the dense effects again along the axes of best signal against noise, and average the two fits.
 
     The signal is ``F'F + E'E``, for the first fit's fitted values ``F`` and those `expected` from elsewhere, ``E``.
+    ``F`` alone would point at the noise that it fitted, so without ``E`` a multiple of ``noise^2`` stands in.
     """
     if not effects.dual.any() or effects.dual.shape[1] == 1:
         return effects
     fitted = effects.prior.values[:, None] * effects.dual
-    signal = fitted.T @ fitted + (0 if expected is None else expected.T @ expected)
-    second = averaged_ridge(effects.left, effects.prior, signal_axes(signal, noise_scatter(effects.left)))
+    signal, noise = fitted.T @ fitted, noise_scatter(effects.left)
+    if expected is not None and expected.any():
+        signal = signal + expected.T @ expected
+    else:
+        signal = signal + noise @ noise * (UNAIDED_SIGNAL_SHARE * signal.trace() / np.vdot(noise, noise))
+    second = averaged_ridge(effects.left, effects.prior, signal_axes(signal, noise))
     return replace(effects, dual=(effects.dual + second) / 2)
 
 

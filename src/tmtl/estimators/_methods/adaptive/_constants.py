@@ -35,6 +35,10 @@ HALF_AGREEMENT_Z = 2.0
 #: The prior variance of the fitted values along the sources' coefficients, relative to that from single genes.
 SUBSPACE_SHARE = 0.3
 
+# Step 3: the correction
+#: With no source, the share of signal that is expected along the responses' principal axes, beside what was fitted.
+UNAIDED_SIGNAL_SHARE = 0.3
+
 
 # Step 4: the blend
 @dataclass(frozen=True)
