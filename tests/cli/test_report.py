@@ -1,4 +1,4 @@
-"""The page, its sentences, and users' text in everything that is written."""
+"""The page, and users' text in everything that is written."""
 
 import base64
 import csv
@@ -6,60 +6,15 @@ import io
 import re
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 import pytest
 from cli.support import QUICK, Page, csv_rows, read_result, saved, scores, simulated, tmtl
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 
 import tmtl.sc as ts
-from tmtl.cli._files import csv_bytes, file_stems
-from tmtl.cli._folder import RunFolder
 from tmtl.report import Results, draw_figures, render_page
-from tmtl.report._findings import find, paired_gains
-
-
-def table_with(**gains):
-    rows = [
-        ("B1", domain, 100, method, split, error)
-        for domain, values in gains.items()
-        for split, gain in enumerate(values)
-        for method, error in (("target_only", 0.8 + split / 50), ("debiased", 0.8 + split / 50 - gain))
-    ]
-    return pd.DataFrame(rows, columns=["batch", "domain", "n_cells", "method", "split", "relative_mse"])
-
-
-def test_the_interval_allows_for_shared_cells():
-    gains = [0.05, 0.02, 0.04, 0.01, 0.03]
-    [row] = paired_gains(table_with(NK=gains), "debiased", "target_only").itertuples()
-    assert row.gain == pytest.approx(0.03)
-    assert row.margin == pytest.approx(stats.t.ppf(0.975, 4) * np.std(gains, ddof=1) * np.sqrt(1 / 5 + 0.25 / 0.75))
-    assert stats.ttest_1samp(gains, 0).pvalue < 0.05
-    assert row.verdict == "unclear"
-
-
-def test_sentences_tell_clear_differences_from_noise():
-    steady = np.array([1, 1.1, 0.9, 1])
-    [finding] = find(table_with(NK=0.05 * steady, B=-0.02 * steady, T=[0.2, -0.1, 0.1, 0], DC=0.0004 * steady))
-    assert "better than target_only in 1 of 4 cell types, and clearly worse in 1" in finding.headline
-    assert finding.details[1:] == [
-        "It helped in NK (+0.050).",
-        "It hurt in B (-0.020).",
-        "It made no clear difference in DC (+0.000) and T (+0.050).",
-    ]
-
-
-def test_one_split_gives_no_verdict():
-    [finding] = find(table_with(NK=[0.05], B=[-0.02]))
-    assert finding.headline == "On one split, transfer with debiased was ahead of target_only in 1 of 2 cell types."
-
-
-def test_the_main_comparison_is_with_the_stronger_baseline():
-    table = table_with(NK=[0.05, 0.05])
-    ridge = table.query("method == 'debiased'").assign(method="ridge", relative_mse=0.5)
-    assert [finding.baseline for finding in find(pd.concat([table, ridge]))] == ["ridge", "target_only"]
+from tmtl.runs import RunFolder, csv_bytes, file_stems
 
 
 def test_the_page_is_complete_and_self_contained(reference):
@@ -94,9 +49,10 @@ def test_the_page_is_complete_and_self_contained(reference):
 @pytest.mark.parametrize(
     ("methods", "figures", "sentence"),
     [
-        ({"fused": "pooled"}, ["compare_methods"], "cannot say whether transfer helped"),
-        ({"fused": "fused", "debiased": "debiased"}, ["correction_gain"], "cannot say whether transfer helped"),
-        ({"debiased": "adaptive", "target_only": "ridge"}, ["transfer_gain"], "with adaptive was ahead of ridge"),
+        ({"fused": "pooled"}, ["compare_methods"], "cannot say what borrowing gained"),
+        ({"fused": "fused", "debiased": "debiased"}, ["correction_gain"], "cannot say what borrowing gained"),
+        ({"debiased": "adaptive", "target_only": "ridge"}, ["transfer_gain"], "adaptive was ahead of ridge"),
+        ({"debiased": "since_removed", "target_only": "ridge"}, ["transfer_gain"], "since_removed was ahead of ridge"),
     ],
 )
 def test_any_methods_on_one_split(methods, figures, sentence, reference):

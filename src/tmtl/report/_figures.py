@@ -9,18 +9,31 @@ from typing import Any
 
 import pandas as pd
 
+from ..estimators import METHODS
 from ..sc import pl
+from ._findings import leading_method, two_step_method
 from ._results import Results
 
-FIGURE_NAMES = ("adaptive_gain", "transfer_gain", "correction_gain", "compare_methods")
-
-_CORRECTIONS = {"debiased": "fused", "taskwise_debiased": "taskwise_fused"}
-_CAUSES = {"transfer_gain": "borrowing", "correction_gain": "correcting on the cell type's own cells"}
 _SIZE_INCHES = (5.4, 3.7)
 _DOTS_PER_INCH = 200
 _MAX_LABELLED_POINTS = 14
 _MAX_ROWS = 200
 _MAX_NAME = 28
+
+
+def _has_own_figure(method: str) -> bool:
+    """Whether it outranks the paper's estimator, which keeps the file ``transfer_gain``."""
+    paper = two_step_method(list(METHODS))
+    return paper is not None and leading_method([paper, method]) != paper
+
+
+FIGURE_NAMES = (
+    "borrowing_gain",
+    *(f"{method}_gain" for method in METHODS if _has_own_figure(method)),
+    "transfer_gain",
+    "correction_gain",
+    "compare_methods",
+)
 
 
 @dataclass(frozen=True)
@@ -48,9 +61,7 @@ def draw_figures(results: Results, formats: Sequence[str]) -> list[Figure]:
         files = {suffix: io.BytesIO() for suffix in formats}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from")  # the tables show such names in full
-            ax = draw(scores, errorbar="sd" if results.n_splits > 1 else None, ax=figure.subplots())
-            if name == "adaptive_gain":
-                ax.set_title("Benefit of the adaptive method")
+            draw(scores, errorbar="sd" if results.n_splits > 1 else None, ax=figure.subplots())
             frame = figure.get_tightbbox().padded(0.1)  # measured once: "tight" would draw each format twice
             for suffix, file in files.items():
                 figure.savefig(file, format=suffix, dpi=_DOTS_PER_INCH, bbox_inches=frame)
@@ -63,10 +74,10 @@ def _plots(results: Results) -> Iterator[tuple[str, str, float, Callable[..., An
     n_targets = len(results.summary) // len(results.methods)
     comparisons = _comparisons(results)
     for name, (method, baseline) in comparisons.items():
+        caption = f"The gain of {method} over {baseline}. Above the dashed line, {method} predicted better."
+        if name == "borrowing_gain":
+            caption = f"The gain of {method} over itself without its sources: the part that is borrowed."
         plot = pl.correction_gain if name == "correction_gain" else pl.transfer_gain
-        # Not all of adaptive's gain is borrowed.
-        meaning = "it predicted better" if method == "adaptive" else f"{_CAUSES[name]} helped"
-        caption = f"The gain of {method} over {baseline}. Above the dashed line, {meaning}."
         draw = partial(plot, method=method, baseline=baseline, labels=n_targets <= _MAX_LABELLED_POINTS)
         yield name, caption, _SIZE_INCHES[1], draw
     if not comparisons and n_targets <= _MAX_ROWS:
@@ -75,16 +86,18 @@ def _plots(results: Results) -> Iterator[tuple[str, str, float, Callable[..., An
 
 
 def _comparisons(results: Results) -> dict[str, tuple[str, str]]:
-    """The method and the baseline of the paper's two plots, or the nearest that were run, and of the adaptive one."""
-    methods, comparisons = results.methods, {}
-    if results.findings:
-        comparisons["transfer_gain"] = (results.findings[-1].method, results.findings[-1].baseline)
-    for method, baseline in _CORRECTIONS.items():
-        if method in methods and baseline in methods:
-            comparisons.setdefault("correction_gain", (method, baseline))
-    for finding in results.findings[:-1]:
-        if finding.method == "adaptive":
-            comparisons["adaptive_gain"] = (finding.method, finding.baseline)
+    """The method and the baseline of each gain plot: the main findings', and the paper's plot of the correction."""
+    main = [finding for finding in results.findings if finding.is_main]
+    borrowing = [(finding.method, finding.baseline) for finding in main if finding.is_about_borrowing]
+    between_methods = [(finding.method, finding.baseline) for finding in main if not finding.is_about_borrowing]
+    comparisons = {"borrowing_gain": borrowing[0]} if borrowing else {}
+    comparisons |= {f"{pair[0]}_gain": pair for pair in between_methods[:-1] if _has_own_figure(pair[0])}
+    if between_methods:
+        comparisons["transfer_gain"] = between_methods[-1]
+    known = [METHODS[name] for name in results.methods if name in METHODS]
+    corrected = {method.name: method.corrects for method in known if method.corrects in results.methods}
+    if method := two_step_method(list(corrected)):
+        comparisons["correction_gain"] = (method, str(corrected[method]))
     return comparisons
 
 

@@ -1,28 +1,20 @@
-"""Where transfer helped and where it did not, in sentences."""
+"""Where borrowing helped, and how the methods compare, in sentences."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
-#: The methods that borrow from other cell types, in the order in which one is chosen to lead the report.
-TRANSFER_METHODS = ("adaptive", "debiased", "taskwise_debiased", "fused", "taskwise_fused", "pooled")
-OWN_CELLS_METHODS = ("target_only", "ridge")
+from ..estimators import METHODS
+from ..sc.get import WITHOUT_SOURCES, beside_no_sources, scored_without_sources
+from ._verdicts import HELPED, HURT, UNCLEAR, paired_gains
 
-HELPED, HURT, UNCLEAR = "helped", "hurt", "unclear"
-#: A gain in relative MSE below this is never called a difference, however steady it is.
-NEGLIGIBLE_GAIN = 0.001
-_TEST_OVER_TRAINING = 1 / 3
-_FEW_SPLITS = 5
 _N_NAMED = 5
-_NOT_ONLY_TRANSFER = "Not all of this is borrowed: adaptive also models a cell type's own cells in another way."
 
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """One method against one that uses the target's cells alone."""
+    """One method against itself without its sources, or against a method of the target's cells alone."""
 
     method: str
     baseline: str
@@ -30,82 +22,93 @@ class Finding:
     gains: pd.DataFrame
     headline: str
     details: list[str]
+    #: Whether it is given in full, and on the terminal.
+    is_main: bool
+
+    @property
+    def is_about_borrowing(self) -> bool:
+        """Only then may it speak of borrowing: two methods differ in more than their sources."""
+        return self.baseline == WITHOUT_SOURCES
 
 
 def leading_method(methods: Sequence[str]) -> str:
     """The method that the report is mainly about."""
-    return next(method for method in (*TRANSFER_METHODS, *methods) if method in methods)
+    return max(methods, key=lambda name: METHODS[name].lead_rank if name in METHODS else -1)
 
 
-def paired_gains(scores: pd.DataFrame, method: str, baseline: str) -> pd.DataFrame:
-    """Each target's mean gain over the splits, with the half-width of its 95% interval.
-
-    Splits reuse cells, so the plain standard error is too small. This is the corrected resampled t interval of Nadeau
-    and Bengio, whose variance does not vanish as splits are added.
-    """
-    target = ["batch", "domain", "n_cells"]
-    errors = scores.pivot(index=[*target, "split"], columns="method", values="relative_mse")
-    gains = (errors[baseline] - errors[method]).dropna().groupby(target).agg(["mean", "std", "count"])
-    gain, n = gains["mean"], gains["count"]
-    margin = stdtrit(n - 1, 0.975) * gains["std"] * np.sqrt(1 / n + _TEST_OVER_TRAINING)
-    is_clear = (gain.abs() > margin) & (gain.abs() >= NEGLIGIBLE_GAIN)
-    verdict = np.where(is_clear, np.where(gain > 0, HELPED, HURT), UNCLEAR)
-    return pd.DataFrame({"gain": gain, "margin": margin, "verdict": verdict}).reset_index()
+def two_step_method(methods: Sequence[str]) -> str | None:
+    """The leading method among those that correct another, as the paper's estimator does."""
+    correcting = [name for name in methods if name in METHODS and METHODS[name].corrects]
+    return leading_method(correcting) if correcting else None
 
 
-def find(scores: pd.DataFrame) -> list[Finding]:
-    """The leading method against the stronger baseline, then the paper's own comparison if that is another."""
-    means = scores.groupby("method")["relative_mse"].mean()
-    baselines = [method for method in OWN_CELLS_METHODS if method in means]
-    lead = leading_method(list(means.index))
-    if not baselines or lead not in TRANSFER_METHODS:
+def find(scores: pd.DataFrame, *, by_group: bool = False) -> list[Finding]:
+    """What borrowing gained, then every method against a baseline. The main findings come first."""
+    means = scores.groupby("method", sort=False)["relative_mse"].mean().dropna()
+    comparisons = [(method, WITHOUT_SOURCES, True) for method in scored_without_sources(scores)]
+    findings = []
+    for method, baseline, is_main in comparisons + _method_comparisons(means):
+        table = beside_no_sources(scores, method) if baseline == WITHOUT_SOURCES else scores
+        gains = paired_gains(table, method, baseline, by_group=by_group)
+        if len(gains):
+            findings.append(Finding(method, baseline, gains, *_sentences(method, baseline, gains), is_main))
+    return findings
+
+
+def _method_comparisons(means: pd.Series) -> list[tuple[str, str, bool]]:
+    """The leading method against the strongest that does not borrow, and each other method against its baseline."""
+    methods = list(means.index)
+    own_cells = [name for name in methods if name in METHODS and not METHODS[name].borrows]
+    if not own_cells:
         return []
-    pairs = [(lead, min(baselines, key=means.__getitem__))]
-    if "debiased" in means and "target_only" in means:
-        pairs.append(("debiased", "target_only"))
-    compared = {pair: paired_gains(scores, *pair) for pair in pairs}
-    return [_finding(*pair, gains) for pair, gains in compared.items() if len(gains)]
+    strongest = min(own_cells, key=means.__getitem__)
+
+    def baseline_of(name: str) -> str:
+        declared = METHODS[name].baseline if name in METHODS else None
+        return declared if declared is not None and declared in methods else strongest
+
+    others = [name for name in methods if name != baseline_of(name)]
+    if not others:
+        return []
+    lead = leading_method(others)
+    main = [(lead, baseline_of(lead) if lead == strongest else strongest)]
+    if two_step := two_step_method(methods):
+        main.append((two_step, baseline_of(two_step)))
+    pairs = dict.fromkeys([*main, *((name, baseline_of(name)) for name in others if name != lead)])
+    return [(*pair, pair in main) for pair in pairs]
 
 
-def noise_note(n_splits: int) -> str:
-    """How far the verdicts can be trusted."""
-    if n_splits == 1:
-        return "With one split, a real difference cannot be told from the luck of the split. Run more splits."
-    note = (
-        f"A difference counts as clear when its 95% interval over the {n_splits} splits excludes zero, "
-        "which can happen by chance in about one cell type in 20."
-    )
-    return note + (" With so few splits the intervals are wide: run more." if n_splits < _FEW_SPLITS else "")
-
-
-def _finding(method: str, baseline: str, gains: pd.DataFrame) -> Finding:
+def _sentences(method: str, baseline: str, gains: pd.DataFrame) -> tuple[str, list[str]]:
+    """The headline and the details."""
     ranked = gains.sort_values("gain", ascending=False, kind="stable")
     n_batches = gains["batch"].nunique()
     several = n_batches > 1
     total = f"{len(gains)} cell type{'s' * (len(gains) > 1)}{f' across {n_batches} batches' * several}"
     ahead, behind = ranked[ranked["gain"] > 0], ranked[ranked["gain"] <= 0][::-1]
+    helped, hurt, unclear = (ranked[ranked["verdict"] == verdict] for verdict in (HELPED, HURT, UNCLEAR))
     mean = gains["gain"].mean()
     change = f"{abs(mean):.3f} {'lower' if mean > 0 else 'higher'}" if round(mean, 3) else "the same"
-    average = f"On average its relative MSE was {change}"
+    borrowing = baseline == WITHOUT_SOURCES
+    rival = "itself without its sources" if borrowing else baseline
+    average = f"On average its relative MSE was {change}{' with its sources' * borrowing}"
+
     if gains["margin"].isna().all():
-        headline = f"On one split, transfer with {method} was ahead of {baseline} in {len(ahead)} of {total}."
+        headline = f"No verdict: {method} was ahead of {rival} in {len(ahead)} of {total}, which may be chance."
         details, groups = [f"{average}."], {"It was furthest ahead in": ahead, "It was not ahead in": behind}
     else:
-        helped, hurt, unclear = (ranked[ranked["verdict"] == verdict] for verdict in (HELPED, HURT, UNCLEAR))
-        headline = (
-            f"Transfer with {method} was clearly better than {baseline} in {len(helped) or 'none'} of {total}, "
-            f"and clearly worse in {len(hurt) or 'none'}."
-        )
+        counts = f"{len(helped) or 'none'} of {total}, and clearly worse in {len(hurt) or 'none'}."
+        headline = f"{method} was clearly better than {rival} in {counts}"
+        if borrowing:
+            headline = f"{_answer(len(helped), len(hurt))}: {headline}"
         details = [f"{average}, and it was ahead in {len(ahead)} of the {len(gains)}."]
-        groups = {
-            "It helped in": helped,
-            "It hurt in": hurt[::-1],
-            "It made no clear difference in": unclear[::-1],
-        }
-    details += [f"{start} {_names(rows, several)}." for start, rows in groups.items() if len(rows)]
-    if method == "adaptive":
-        details.append(_NOT_ONLY_TRANSFER)
-    return Finding(method, baseline, gains, headline, details)
+        groups = {"It was better in": helped, "It was worse in": hurt[::-1], "It was not clear in": unclear[::-1]}
+    return headline, details + [f"{start} {_names(rows, several)}." for start, rows in groups.items() if len(rows)]
+
+
+def _answer(n_helped: int, n_hurt: int) -> str:
+    if n_helped:
+        return "Borrowing had mixed results" if n_hurt else "Borrowing helped"
+    return "Borrowing did harm" if n_hurt else "Borrowing made no clear difference"
 
 
 def _names(rows: pd.DataFrame, with_batch: bool) -> str:

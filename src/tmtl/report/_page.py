@@ -7,20 +7,11 @@ from typing import Any
 import pandas as pd
 
 from .. import __version__
+from ..estimators import METHODS
 from ._figures import Figure
-from ._findings import HELPED, HURT, NEGLIGIBLE_GAIN, leading_method, noise_note
+from ._findings import leading_method
 from ._results import Results
-
-_METHODS = {
-    "fused": "One sparse model, tied across cell types",
-    "debiased": "fused, then corrected on the cell type's own cells",
-    "target_only": "A sparse model of the cell type's own cells",
-    "pooled": "One sparse model of all cell types",
-    "taskwise_fused": "fused, for each protein alone",
-    "taskwise_debiased": "debiased, for each protein alone",
-    "ridge": "A dense model of the cell type's own cells",
-    "adaptive": "Learns how much to borrow from each cell type",
-}
+from ._verdicts import HELPED, HURT, NEGLIGIBLE_GAIN, noise_note
 
 
 def render_page(results: Results, figures: list[Figure]) -> str:
@@ -39,13 +30,14 @@ def render_page(results: Results, figures: list[Figure]) -> str:
         results=results,
         run=results.run,
         figures=figures,
-        noise_note=noise_note(results.n_splits),
+        noise_note=noise_note(results.n_splits, results.split_by),
         negligible_gain=NEGLIGIBLE_GAIN,
         methods=_method_rows(results) if results.finished else [],
         cell_types=_cell_type_rows(results) if results.finished else {},
         warnings=_warnings(results),
-        clear_verdicts=(HELPED, HURT),
+        verdict_words=_verdict_words(results),
         gene_method=leading_method(results.methods),
+        paper_methods=[name for name in results.methods if name in METHODS and METHODS[name].in_paper],
         version=__version__,
     )
 
@@ -62,6 +54,12 @@ def _setting(value: Any) -> str:
     return "not set" if value is None else json.dumps(value, ensure_ascii=False)
 
 
+def _verdict_words(results: Results) -> dict[str, str]:
+    """How the tables of cell types mark a clear gain of the first finding."""
+    is_about_borrowing = bool(results.findings) and results.findings[0].is_about_borrowing
+    return {HELPED: HELPED, HURT: HURT} if is_about_borrowing else {HELPED: "better", HURT: "worse"}
+
+
 def _method_rows(results: Results) -> list[dict[str, Any]]:
     """One row a method, the best first. Each cell type of each batch counts once."""
     means = results.summary.pivot(index=["batch", "domain"], columns="method", values="mean")
@@ -70,7 +68,7 @@ def _method_rows(results: Results) -> list[dict[str, Any]]:
     return [
         {
             "name": method,
-            "description": _METHODS.get(method, ""),
+            "description": METHODS[method].description if method in METHODS else "",
             "mean": mean,
             "pearson": pearson[method],
             "n_best": n_best[method],

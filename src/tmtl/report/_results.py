@@ -6,8 +6,9 @@ from functools import cached_property
 import pandas as pd
 
 from ..sc import get
-from ._findings import OWN_CELLS_METHODS, Finding, find
+from ._findings import Finding, find
 from ._records import Batch, Run
+from ._verdicts import why_no_verdicts
 
 _DIMENSIONS = {"n_cells": "cells", "n_domains": "cell types", "n_genes": "genes", "n_proteins": "proteins"}
 _N_NAMED = 10
@@ -35,6 +36,16 @@ class Results:
         """The number of splits asked for."""
         return self.run.options["n_splits"]
 
+    @property
+    def split_by(self) -> str | None:
+        """The column whose groups were held out whole."""
+        return self.run.options.get("split_by")
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether the batches were fitted together."""
+        return bool(self.run.options.get("joint"))
+
     @cached_property
     def scores(self) -> pd.DataFrame:
         """`get.scores` of all finished batches."""
@@ -53,13 +64,25 @@ class Results:
     @property
     def is_published(self) -> bool:
         """Whether figures were published for a batch that has finished."""
+        if self.is_joint:  # published figures are of each batch alone
+            return False
         tables = (self.run.published_dimensions, self.run.published_scores)
         return any(batch.name in set(table.get("batch", ())) for batch in self.finished for table in tables)
 
     @cached_property
     def findings(self) -> list[Finding]:
-        """The comparisons that the methods allow, the main one first."""
-        return find(self.scores) if self.finished else []
+        """The comparisons that the methods allow, the main ones first."""
+        return find(self.scores, by_group=self.split_by is not None) if self.finished else []
+
+    @property
+    def has_verdicts(self) -> bool:
+        """Whether the findings have intervals."""
+        return any(finding.gains["margin"].notna().any() for finding in self.findings)
+
+    @property
+    def headlines(self) -> list[str]:
+        """The notices and the main findings, one sentence each."""
+        return [*self.notices, *(finding.headline for finding in self.findings if finding.is_main)]
 
     @cached_property
     def notices(self) -> list[str]:
@@ -77,11 +100,13 @@ class Results:
             notices.append(f"Fits that stopped before converging: {n_stopped:,}. Their scores may be off.")
         if len(releases := {batch.versions["tmtl"] for batch in self.finished}) > 1:
             notices.append(f"The batches were fitted by different versions of tmtl: {', '.join(sorted(releases))}.")
-        if self.finished and not self.findings:
+        if self.finished and not any(finding.is_about_borrowing for finding in self.findings):
             notices.append(
-                "This run cannot say whether transfer helped. That needs scores of a method that borrows, such as "
-                f"debiased, and of one that does not: {' or '.join(OWN_CELLS_METHODS)}."
+                "This run cannot say what borrowing gained, since no method was also scored without its sources. "
+                "A new run with the default methods can."
             )
+        if self.findings and (reason := why_no_verdicts(self.scores, self.split_by)):
+            notices.append(reason)
         return notices
 
     def convergence(self) -> list[dict]:
@@ -103,7 +128,8 @@ class Results:
 
     def dimensions_table(self) -> pd.DataFrame:
         """Each finished batch's size as text, with the published one in brackets."""
-        published = {row["batch"]: row for row in self.run.published_dimensions.to_dict("records")}
+        sizes = self.run.published_dimensions.to_dict("records") if self.is_published else []
+        published = {row["batch"]: row for row in sizes}
         rows = [
             {"batch": batch.name}
             | {

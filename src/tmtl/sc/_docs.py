@@ -43,6 +43,9 @@ _TEXTS = {
     "domain": """
         domain
             The cell type.""",
+    "batch": """
+        batch
+            The cell type's batch, if the study had a `batch_key` and several batches have that cell type.""",
     "protein": """
         protein
             The protein.""",

@@ -6,10 +6,14 @@ import numpy as np
 import pandas as pd
 
 
-def long_table(axes: dict[str, Sequence | pd.Index], **values: np.ndarray) -> pd.DataFrame:
-    """One row for each combination of the `axes`, and one column for each array with those axes."""
-    table = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
-    return table.assign(**{name: array.flatten() for name, array in values.items()})
+def long_table(axes: Sequence[pd.DataFrame | pd.Index], **values: np.ndarray) -> pd.DataFrame:
+    """One row for each combination of the `axes`, and one column for each array with those axes.
+
+    An axis is a named index, or a table if it takes several columns to name an entry.
+    """
+    positions = np.indices([len(axis) for axis in axes]).reshape(len(axes), -1)
+    names = [pd.DataFrame(axis).iloc[rows].reset_index(drop=True) for axis, rows in zip(axes, positions, strict=True)]
+    return pd.concat(names, axis=1).assign(**{name: array.flatten() for name, array in values.items()})
 
 
 def mean_over_splits(values: np.ndarray, axis: int) -> np.ndarray:

@@ -6,18 +6,18 @@ from mudata import MuData
 
 from tmtl.study import ROLES
 
+from .._docs import shared_docs
 from .._store import DEFAULT_METHOD, load, stored_rows
 
 
+@shared_docs()
 def splits(mdata: MuData, *, key: str = "tmtl") -> pd.DataFrame:
     """The role of each cell in each split.
 
     Parameters
     ----------
-    mdata
-        A result of :func:`tmtl.sc.tl.tmtl`. Its cells may have been subset or reordered since.
-    key
-        The `key_added` of that run.
+    {result_by_cell}
+    {key}
 
     Returns
     -------
@@ -26,31 +26,27 @@ def splits(mdata: MuData, *, key: str = "tmtl") -> pd.DataFrame:
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
+    {example_prepared}
     >>> ts.tl.tmtl(mdata, n_splits=2, methods="ridge", progress=False)
     >>> list(ts.get.splits(mdata)[0].value_counts().index)
     ['train', 'test', 'validation']
     """
-    record = load(mdata, key)
-    rows = stored_rows(mdata, record)
-    roles = np.array(ROLES, dtype=object)[record.study.splits[rows]]
+    result = load(mdata, key)
+    rows = stored_rows(mdata, result)
+    roles = np.array(ROLES, dtype=object)[result.study.cells.splits[rows]]
     roles[rows < 0] = None
     return pd.DataFrame(roles, index=mdata.obs_names.copy()).rename_axis(columns="split")
 
 
+@shared_docs()
 def predictions(mdata: MuData, *, method: str = DEFAULT_METHOD, key: str = "tmtl") -> pd.DataFrame:
     """Out-of-sample predictions: each cell's comes from the first split in which it was a test cell.
 
     Parameters
     ----------
-    mdata
-        A result of :func:`tmtl.sc.tl.tmtl`. Its cells may have been subset or reordered since.
-    method
-        One of the fitted methods.
-    key
-        The `key_added` of that run.
+    {result_by_cell}
+    {method}
+    {key}
 
     Returns
     -------
@@ -59,15 +55,13 @@ def predictions(mdata: MuData, *, method: str = DEFAULT_METHOD, key: str = "tmtl
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
+    {example_prepared}
     >>> ts.tl.tmtl(mdata, n_splits=2, methods="ridge", progress=False)
     >>> ts.get.predictions(mdata, method="ridge").shape == mdata["prot"].shape
     True
     """
-    record = load(mdata, key)
-    rows = stored_rows(mdata, record)
-    values = record.study.predictions[record.method_index(method), rows]
+    result = load(mdata, key)
+    rows = stored_rows(mdata, result)
+    values = result.study.cells.predictions[result.method_index(method), rows]
     values[rows < 0] = np.nan
-    return pd.DataFrame(values, index=mdata.obs_names.copy(), columns=record.proteins.rename("protein"), copy=False)
+    return pd.DataFrame(values, index=mdata.obs_names.copy(), columns=result.proteins.rename("protein"), copy=False)

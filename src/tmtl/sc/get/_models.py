@@ -5,97 +5,101 @@ from mudata import MuData
 
 from tmtl._checks import check_count
 
-from .._store import DEFAULT_METHOD, load
-from ._arrays import long_table, mean_over_splits
+from .._docs import shared_docs
+from .._store import DEFAULT_METHOD, StoredResult, load
+from ._arrays import mean_over_splits
+
+_N_LISTED = 5
 
 
-def coefficients(mdata: MuData, domain: str, *, method: str = DEFAULT_METHOD, key: str = "tmtl") -> pd.DataFrame:
+@shared_docs()
+def coefficients(
+    mdata: MuData, domain: str, *, batch: str | None = None, method: str = DEFAULT_METHOD, key: str = "tmtl"
+) -> pd.DataFrame:
     """Coefficients of one cell type's final model, which was fitted on all cells.
 
     Parameters
     ----------
-    mdata
-        A result of :func:`tmtl.sc.tl.tmtl`.
-    domain
-        The cell type.
-    method
-        One of the fitted methods.
-    key
-        The `key_added` of that run.
+    {result}
+    {domain}
+    {batch}
+    {method}
+    {key}
 
     Returns
     -------
     Genes by proteins: the change in a prepared protein for one unit (by default one standard deviation) of a prepared
     gene. It is always the whole model, in the order of the fit, even if features of `mdata` were dropped since.
+    After ``flavor="full"``, the last rows are features that are not genes, named in brackets.
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
+    {example_prepared}
     >>> ts.tl.tmtl(mdata, n_splits=1, methods="debiased", progress=False)
     >>> ts.get.coefficients(mdata, "CD8 T", method="debiased").columns.equals(mdata["prot"].var_names)
     True
     """
-    record = load(mdata, key)
-    values = record.study.coefs[record.method_index(method), record.target_index(domain)]
-    return pd.DataFrame(values, index=record.genes.rename("gene"), columns=record.proteins.rename("protein"), copy=True)
+    result = load(mdata, key)
+    values = result.study.models.coefs[_linear_method_index(result, method), result.target_index(domain, batch)]
+    return pd.DataFrame(values, index=result.genes.rename("gene"), columns=result.proteins.rename("protein"), copy=True)
 
 
+@shared_docs()
 def intercepts(mdata: MuData, *, method: str = DEFAULT_METHOD, key: str = "tmtl") -> pd.DataFrame:
     """Intercepts of the final models. A prediction is the prepared genes times :func:`coefficients`, plus these.
 
     Parameters
     ----------
-    mdata
-        A result of :func:`tmtl.sc.tl.tmtl`.
-    method
-        One of the fitted methods.
-    key
-        The `key_added` of that run.
+    {result}
+    {method}
+    {key}
 
     Returns
     -------
-    Cell types by proteins.
+    Cell types by proteins. In a joint study, the index is the batch and the cell type.
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
+    {example_prepared}
     >>> ts.tl.tmtl(mdata, n_splits=1, methods="ridge", targets=["CD8 T"], progress=False)
     >>> list(ts.get.intercepts(mdata, method="ridge").index)
     ['CD8 T']
     """
-    record = load(mdata, key)
-    values = record.study.intercepts[record.method_index(method)]
-    domains = pd.Index(record.study.targets, name="domain")
-    return pd.DataFrame(values, index=domains, columns=record.proteins.rename("protein"), copy=True)
+    result = load(mdata, key)
+    values = result.study.models.intercepts[_linear_method_index(result, method)]
+    names = result.study.target_names
+    domains = names.set_index(list(names)).index
+    return pd.DataFrame(values, index=domains, columns=result.proteins.rename("protein"), copy=True)
 
 
+@shared_docs()
 def top_genes(
-    mdata: MuData, domain: str, protein: str, *, method: str = DEFAULT_METHOD, n_genes: int = 10, key: str = "tmtl"
+    mdata: MuData,
+    domain: str,
+    protein: str,
+    *,
+    batch: str | None = None,
+    method: str = DEFAULT_METHOD,
+    n_genes: int = 10,
+    key: str = "tmtl",
 ) -> pd.DataFrame:
     """The genes with the largest coefficients for one protein, and how stable they are over splits.
 
     Parameters
     ----------
-    mdata
-        A result of :func:`tmtl.sc.tl.tmtl`.
-    domain
-        The cell type.
-    protein
-        The protein.
-    method
-        One of the fitted methods.
+    {result}
+    {domain}
+    {protein}
+    {batch}
+    {method}
     n_genes
         The most genes to return. Genes that the final model does not use are never returned.
-    key
-        The `key_added` of that run.
+    {key}
 
     Returns
     -------
-    One row per gene, indexed by name, the largest absolute coefficient first.
+    One row per gene, indexed by name, the largest absolute coefficient first. Features that are not genes, such as
+    the components of ``flavor="full"``, are left out.
 
     ``coefficient``
         The coefficient in the final model.
@@ -106,63 +110,50 @@ def top_genes(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
+    {example_prepared}
     >>> ts.tl.tmtl(mdata, n_splits=2, methods="ridge", progress=False)
     >>> ts.get.top_genes(mdata, "CD8 T", mdata["prot"].var_names[0], method="ridge", n_genes=5).shape
     (5, 3)
     """
     check_count("n_genes", n_genes)
-    record = load(mdata, key)
-    study = record.study
-    column = (record.method_index(method), record.target_index(domain), slice(None), record.protein_index(protein))
-    n_splits = study.splits.shape[1]
+    result = load(mdata, key)
+    study = result.study
+    genes = result.genes[: len(result.transform.genes)].rename("gene")
+    model = (_linear_method_index(result, method), result.target_index(domain, batch))
+    column = (*model, slice(len(genes)), result.protein_index(protein))
     table = pd.DataFrame(
         {
-            "coefficient": study.coefs[column],
-            "selection_frequency": study.n_selected[column] / n_splits,
-            "top_frequency": study.n_top[column] / n_splits,
+            "coefficient": study.models.coefs[column],
+            "selection_frequency": study.n_selected[column] / study.n_splits,
+            "top_frequency": study.n_top[column] / study.n_splits,
         },
-        index=record.genes.rename("gene"),
+        index=genes,
     )
-    used = table[table["coefficient"].abs() > 0]
-    return used.sort_values("coefficient", key=abs, ascending=False, kind="stable").head(n_genes)
+    return table.loc[_largest(table["coefficient"], n_genes).index]
 
 
-def sources(mdata: MuData, *, key: str = "tmtl") -> pd.DataFrame:
-    """Which cell types each target borrows from.
+def top_genes_table(mdata: MuData, method: str, *, key: str = "tmtl") -> pd.DataFrame:
+    """For each target's best predicted proteins, the genes with the largest coefficients, as the report lists them."""
+    result = load(mdata, key)
+    study, position = result.study, result.method_index(method)
+    pearson = mean_over_splits(study.protein_pearson[position], axis=1)
+    rows = []
+    for target, names in enumerate(study.target_names.itertuples(index=False)):
+        coefs = pd.DataFrame(study.models.coefs[position, target], result.genes, result.proteins)
+        for protein, score in pd.Series(pearson[target], result.proteins).dropna().nlargest(_N_LISTED).items():
+            largest = _largest(coefs[protein].iloc[: len(result.transform.genes)], _N_LISTED)
+            rows += [(*names, method, protein, score, *gene) for gene in largest.items()]
+    return pd.DataFrame(rows, columns=[*study.target_names, "method", "protein", "pearson", "gene", "coefficient"])
 
-    Parameters
-    ----------
-    mdata
-        A result of :func:`tmtl.sc.tl.tmtl`.
-    key
-        The `key_added` of that run.
 
-    Returns
-    -------
-    One row per target (``domain``) and other cell type (``source``), with means over splits.
+def _largest(coefs: pd.Series, n_genes: int) -> pd.Series:
+    return coefs[coefs.abs() > 0].sort_values(key=abs, ascending=False, kind="stable").head(n_genes)
 
-    ``weight``
-        The weight that ``adaptive`` gave the source: larger means more borrowed. NaN if ``adaptive`` was not fitted.
-    ``contrast_norm``
-        How far the source's coefficients are from the target's in the ``fused`` fit: 0 means that the two share one
-        model. NaN if ``fused`` was not fitted.
 
-    Examples
-    --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
-    >>> ts.tl.tmtl(mdata, n_splits=1, methods="fused", progress=False)
-    >>> list(ts.get.sources(mdata).columns)
-    ['domain', 'source', 'weight', 'contrast_norm']
-    """
-    study = load(mdata, key).study
-    table = long_table(
-        {"domain": study.targets, "source": study.domains},
-        weight=mean_over_splits(study.source_weights, axis=1),
-        contrast_norm=mean_over_splits(study.contrast_norms, axis=1),
-    )
-    return table[table["domain"] != table["source"]].reset_index(drop=True)
+def _linear_method_index(result: StoredResult, method: str) -> int:
+    position = result.method_index(method)
+    if not result.study.models.is_linear(method):
+        linear = [name for name in result.study.methods if result.study.models.is_linear(name)]
+        remedy = f"Pass `method=` as one of {linear}" if linear else "Run `tl.tmtl` again with the default methods"
+        raise ValueError(f"Method {method!r} is not linear, and so has no coefficients. {remedy}.")
+    return position

@@ -5,22 +5,22 @@ from typing import Any
 import pandas as pd
 from mudata import MuData
 
+from .._docs import shared_docs
 from .._store import load
 
 
+@shared_docs()
 def final_fits(mdata: MuData, *, key: str = "tmtl") -> pd.DataFrame:
     """Penalties and solver diagnostics of the final models, which were fitted on all cells.
 
     Parameters
     ----------
-    mdata
-        A result of :func:`tmtl.sc.tl.tmtl`.
-    key
-        The `key_added` of that run.
+    {result}
+    {key}
 
     Returns
     -------
-    One row per ``domain`` and ``method``.
+    One row per ``domain`` and ``method``. A joint study adds ``batch`` as the first column.
 
     ``penalty``, ``correction_penalty``, ``weights``
         The penalties (NaN where they do not apply) and the name of the family of source weights.
@@ -31,9 +31,7 @@ def final_fits(mdata: MuData, *, key: str = "tmtl") -> pd.DataFrame:
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
+    {example_prepared}
     >>> ts.tl.tmtl(mdata, n_splits=1, methods="target_only", progress=False)
     >>> bool(ts.get.final_fits(mdata)["converged"].all())
     True
@@ -41,26 +39,23 @@ def final_fits(mdata: MuData, *, key: str = "tmtl") -> pd.DataFrame:
     return load(mdata, key).study.final_fits
 
 
+@shared_docs()
 def validation_paths(mdata: MuData, *, key: str = "tmtl") -> pd.DataFrame:
     """The validation error of every penalty that was tried.
 
     Parameters
     ----------
-    mdata
-        A result of :func:`tmtl.sc.tl.tmtl`.
-    key
-        The `key_added` of that run.
+    {result}
+    {key}
 
     Returns
     -------
-    One row per penalty: ``domain``, ``method``, ``split``, ``weights``, ``penalty``, ``validation_relative_mse`` and
-    ``chosen``. Methods that give each protein its own penalty have no rows.
+    One row per penalty: ``batch`` (in a joint study), ``domain``, ``method``, ``split``, ``weights``, ``penalty``,
+    ``validation_relative_mse`` and ``chosen``. Methods that give each protein its own penalty have no rows.
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
+    {example_prepared}
     >>> ts.tl.tmtl(mdata, n_splits=1, methods="target_only", progress=False)
     >>> ts.get.validation_paths(mdata).query("chosen")["domain"].is_unique
     True
@@ -68,22 +63,21 @@ def validation_paths(mdata: MuData, *, key: str = "tmtl") -> pd.DataFrame:
     return load(mdata, key).study.paths
 
 
+@shared_docs()
 def run_info(mdata: MuData, *, key: str = "tmtl") -> dict[str, Any]:
     """The settings of a run, and what it left out.
 
     Parameters
     ----------
-    mdata
-        A result of :func:`tmtl.sc.tl.tmtl`.
-    key
-        The `key_added` of that run.
+    {result}
+    {key}
 
     Returns
     -------
     A dictionary that can be written as JSON.
 
     ``package_version``, ``domain_key``, ``split_by``, ``rna_mod``, ``prot_mod``, ``min_cells``
-        The version of tmtl, and how cells and modalities were chosen.
+        The version of tmtl, and how cells and modalities were chosen. A joint study adds ``batch_key``.
     ``options``
         ``methods``, ``targets``, ``n_splits``, ``seed`` and, under ``fit``, the solver's options. Passing ``seed`` as
         `rng` repeats the run.
@@ -92,9 +86,7 @@ def run_info(mdata: MuData, *, key: str = "tmtl") -> dict[str, Any]:
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
+    {example_prepared}
     >>> ts.tl.tmtl(mdata, n_splits=1, methods="ridge", rng=7, progress=False)
     >>> ts.get.run_info(mdata)["options"]["seed"]
     7

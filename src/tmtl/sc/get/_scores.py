@@ -1,14 +1,16 @@
 """Held-out scores."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import pandas as pd
 from mudata import MuData
 
+from .._docs import shared_docs
 from .._store import load
 from ._arrays import long_table, mean_over_splits
 
 
+@shared_docs()
 def scores(data: MuData | Mapping[str, MuData], *, key: str = "tmtl") -> pd.DataFrame:
     """Test scores of every cell type, method and split.
 
@@ -16,12 +18,11 @@ def scores(data: MuData | Mapping[str, MuData], *, key: str = "tmtl") -> pd.Data
     ----------
     data
         A result of :func:`tmtl.sc.tl.tmtl`, or a mapping from batch names to such results.
-    key
-        The `key_added` of that run.
+    {key}
 
     Returns
     -------
-    One row per cell type, method and split. A mapping adds ``batch`` as the first column.
+    One row per cell type, method and split. A mapping or a joint study adds ``batch`` as the first column.
 
     ``domain``, ``n_cells``, ``method``, ``split``
         The target cell type, its number of cells, the method and the split's number.
@@ -32,12 +33,16 @@ def scores(data: MuData | Mapping[str, MuData], *, key: str = "tmtl") -> pd.Data
         The correlation of predicted and observed values, averaged over proteins.
     ``penalty`` to ``converged``
         The chosen penalties and the solver's diagnostics, as in :func:`final_fits`.
+    ``relative_mse_without_sources``
+        That of the same method fitted on the target's cells alone. Its excess over ``relative_mse`` is what borrowing
+        gained. Of the built-in methods, only ``adaptive`` has it. Results of format 1 lack the column.
+    ``n_groups``, ``n_test_groups``, ``effective_groups``
+        With `split_by`: the groups that have cells of the target, those that the split tested, and the number of
+        equally large groups that would say as much.
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
+    {example_prepared}
     >>> ts.tl.tmtl(mdata, n_splits=2, methods="ridge", progress=False)
     >>> list(ts.get.scores({"site1": mdata}).columns[:6])
     ['batch', 'domain', 'n_cells', 'method', 'split', 'relative_mse']
@@ -52,11 +57,14 @@ def scores(data: MuData | Mapping[str, MuData], *, key: str = "tmtl") -> pd.Data
             table = load(mdata, key).study.scores
         except (KeyError, TypeError, ValueError) as error:
             raise type(error)(f"Batch {batch!r}: {error.args[0]}") from error
+        if "batch" in table:
+            raise ValueError(f"Batch {batch!r} is a joint study, with batches of its own. Pass it without the mapping.")
         table.insert(0, "batch", str(batch))
         tables.append(table)
     return pd.concat(tables, ignore_index=True)
 
 
+@shared_docs()
 def summary(data: MuData | Mapping[str, MuData] | pd.DataFrame, *, key: str = "tmtl") -> pd.DataFrame:
     """Mean and standard deviation of the relative MSE over splits, as in the paper's table.
 
@@ -64,8 +72,7 @@ def summary(data: MuData | Mapping[str, MuData] | pd.DataFrame, *, key: str = "t
     ----------
     data
         A result of :func:`tmtl.sc.tl.tmtl`, a mapping from batch names to results, or a table from :func:`scores`.
-    key
-        The `key_added` of that run.
+    {key}
 
     Returns
     -------
@@ -86,42 +93,39 @@ def summary(data: MuData | Mapping[str, MuData] | pd.DataFrame, *, key: str = "t
     return groups["relative_mse"].agg(mean="mean", sd="std", n_splits="count").reset_index()
 
 
+@shared_docs()
 def protein_scores(mdata: MuData, *, per_split: bool = False, key: str = "tmtl") -> pd.DataFrame:
     """Test scores of each protein, to tell which predictions can be trusted.
 
     Parameters
     ----------
-    mdata
-        A result of :func:`tmtl.sc.tl.tmtl`.
+    {result}
     per_split
         Give each split its own row, instead of the mean over splits.
-    key
-        The `key_added` of that run.
+    {key}
 
     Returns
     -------
-    One row per cell type, method and protein: ``domain``, ``method``, ``split`` (with `per_split`), ``protein``,
-    ``relative_mse`` and ``pearson``. Both scores are NaN where the protein was not measured, and ``pearson`` is 0 for
-    a constant prediction.
+    One row per cell type, method and protein: ``batch`` (in a joint study), ``domain``, ``method``, ``split`` (with
+    `per_split`), ``protein``, ``relative_mse`` and ``pearson``. Both scores are NaN where the protein was not measured,
+    and ``pearson`` is 0 for a constant prediction.
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
+    {example_prepared}
     >>> ts.tl.tmtl(mdata, n_splits=2, methods="ridge", progress=False)
     >>> list(ts.get.protein_scores(mdata).columns)
     ['domain', 'method', 'protein', 'relative_mse', 'pearson']
     """
-    record = load(mdata, key)
-    study = record.study
-    axes: dict[str, Sequence | pd.Index] = {"domain": study.targets, "method": study.methods}
+    result = load(mdata, key)
+    study = result.study
+    axes = [study.target_names, pd.Index(study.methods, name="method")]
     values = {"relative_mse": study.protein_relative_mse, "pearson": study.protein_pearson}
     if per_split:
-        axes["split"] = range(study.splits.shape[1])
+        axes.append(pd.RangeIndex(study.n_splits, name="split"))
     else:
         values = {name: mean_over_splits(array, axis=2) for name, array in values.items()}
-    axes["protein"] = record.proteins
+    axes.append(result.proteins.rename("protein"))
     return long_table(axes, **{name: array.swapaxes(0, 1) for name, array in values.items()})
 
 

@@ -7,6 +7,10 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
+from tmtl.estimators import METHODS
+
+from .._docs import shared_docs
+from ..get import WITHOUT_SOURCES, beside_no_sources, scores_table
 from ._gain_table import Results, errors_by_method, mean_by_target, require_methods
 from ._style import REFERENCE_LINE, axes_or_new, describe, group_style, legend, legend_inches, log_x_axis, text_inches
 
@@ -14,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@shared_docs()
 def transfer_gain(
     data: Results,
     *,
@@ -24,9 +29,11 @@ def transfer_gain(
     key: str = "tmtl",
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot what each cell type gains by borrowing from the others, against its number of cells.
+    """Plot what each cell type gains from a method that borrows, against its number of cells.
 
-    The gain is the mean relative MSE of `baseline` minus that of `method`, so transfer helped above the zero line.
+    The gain is the mean relative MSE of `baseline` minus that of `method`, so `method` is better above the zero line.
+    The defaults give the paper's figure. Two methods differ in more than their sources: to see the borrowed part alone,
+    pass ``method="adaptive", baseline="without_sources"``.
 
     Parameters
     ----------
@@ -34,16 +41,14 @@ def transfer_gain(
         A result of :func:`tmtl.sc.tl.tmtl`, a mapping from batch names to results, or a table from
         :func:`tmtl.sc.get.scores` or :func:`tmtl.sc.get.summary`. Each batch has its own colour and marker.
     method, baseline
-        The two methods to compare.
+        The two methods to compare. The baseline ``"without_sources"`` is `method` fitted on the target's cells alone.
     errorbar
         Draw the standard deviation (``"sd"``) or the standard error (``"se"``) of the differences within splits.
         Splits share cells, so these show the noise of splitting, not that of a new experiment.
     labels
         Name the cell types. Labels never overlap: on Axes too small for all, some are left out, which is logged.
-    key
-        The `key_added` of the run.
-    ax
-        The Axes to draw on. By default, those of a new figure.
+    {key}
+    {ax}
 
     Returns
     -------
@@ -51,13 +56,12 @@ def transfer_gain(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
+    {example_prepared}
     >>> ts.tl.tmtl(mdata, n_splits=2, methods=["debiased", "target_only"], progress=False)
     >>> ax = ts.pl.transfer_gain(mdata, errorbar="sd", labels=True)
     """
-    return _draw(_gains(data, key, method, baseline, errorbar), "Benefit of transfer", method, baseline, labels, ax)
+    gains = _gains(data, key, method, baseline, errorbar)
+    return _draw(gains, _transfer_title(method, baseline), method, baseline, labels, ax)
 
 
 def correction_gain(
@@ -92,7 +96,17 @@ def correction_gain(
     return _draw(gains, "Benefit of target correction", method, baseline, labels, ax)
 
 
+def _transfer_title(method: str, baseline: str) -> str:
+    """The paper's title for the paper's comparisons. Any other pair of methods gets one that credits no cause."""
+    if baseline == WITHOUT_SOURCES:
+        return "Benefit of borrowing"
+    is_from_paper = method in METHODS and METHODS[method].in_paper and METHODS[method].baseline == baseline
+    return "Benefit of transfer" if is_from_paper else f"Benefit of the {method} method"
+
+
 def _gains(data: Results, key: str, method: str, baseline: str, errorbar: str | None) -> pd.DataFrame:
+    if baseline == WITHOUT_SOURCES:
+        data = beside_no_sources(scores_table(data, key), method)
     errors = errors_by_method(data, key)
     require_methods(errors, method=method, baseline=baseline)
     gains = mean_by_target(errors[baseline] - errors[method], errorbar)

@@ -8,7 +8,7 @@ from mudata import MuData
 
 from tmtl._checks import check_choice
 
-from ..get._scores import domain_columns, require_rows, scores_table
+from ..get import domain_columns, require_rows, scores_table
 
 Results: TypeAlias = MuData | Mapping[str, MuData] | pd.DataFrame
 

@@ -14,9 +14,9 @@ from tmtl._checks import check_choice
 from tmtl.study import N_TOP_GENES
 
 from .. import get
+from .._docs import shared_docs
 from .._store import DEFAULT_METHOD, load
-from ..get._arrays import mean_over_splits
-from ._selection import select
+from ._selection import select, target_label
 from ._style import (
     COLORS,
     ROW_INCHES,
@@ -34,18 +34,21 @@ from ._style import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: For each column of `get.sources`: the method that it comes from, the plot's title and the colour bar's label.
+#: For each column of `get.sources`: the built-in method that reports it, the plot's title and the colour bar's label.
 _SOURCE_VALUES = {
-    "weight": ("adaptive", "What each cell type borrows", "Weight of the source"),
+    "explained": ("adaptive", "What each source's model explains", "Share of the target's held-out variance"),
+    "weight": ("adaptive", "The factor on each source's coefficients", "Weight of the source"),
     "contrast_norm": ("fused", "How far each source is from the target", "Norm of the contrast"),
 }
 
 
+@shared_docs()
 def top_genes(
     mdata: MuData,
     domain: str,
     protein: str,
     *,
+    batch: str | None = None,
     method: str = DEFAULT_METHOD,
     n_genes: int = 15,
     key: str = "tmtl",
@@ -55,10 +58,9 @@ def top_genes(
 
     Parameters
     ----------
-    mdata, domain, protein, method, n_genes, key
+    mdata, domain, protein, batch, method, n_genes, key
         As in :func:`tmtl.sc.get.top_genes`.
-    ax
-        The Axes to draw on. By default, those of a new figure.
+    {ax}
 
     Returns
     -------
@@ -66,15 +68,14 @@ def top_genes(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
+    {example_prepared}
     >>> ts.tl.tmtl(mdata, n_splits=2, methods="ridge", progress=False)
     >>> ax = ts.pl.top_genes(mdata, "CD8 T", mdata["prot"].var_names[0], method="ridge")
     """
-    table = get.top_genes(mdata, domain, protein, method=method, n_genes=n_genes, key=key)
+    table = get.top_genes(mdata, domain, protein, batch=batch, method=method, n_genes=n_genes, key=key)
     ax = axes_or_new(ax, width=4.6 + text_inches(table.index), height=max(ROW_INCHES * len(table), 1.8) + 1)
-    describe(ax, title=f"{protein} in {domain}", xlabel=f"Coefficient ({method})")
+    target = target_label(load(mdata, key), domain, batch)
+    describe(ax, title=f"{protein} in {target}", xlabel=f"Coefficient ({method})")
     if table.empty:
         ax.text(0.5, 0.5, "The model uses no gene", transform=ax.transAxes, ha="center", va="center")
         ax.set(xticks=[], yticks=[])
@@ -95,10 +96,12 @@ def top_genes(
     return ax
 
 
+@shared_docs()
 def coefficients(
     mdata: MuData,
     domain: str,
     *,
+    batch: str | None = None,
     method: str = DEFAULT_METHOD,
     genes: int | Sequence[str] = 25,
     proteins: int | Sequence[str] = 25,
@@ -109,15 +112,14 @@ def coefficients(
 
     Parameters
     ----------
-    mdata, domain, method, key
+    mdata, domain, batch, method, key
         As in :func:`tmtl.sc.get.coefficients`.
     genes
         Names, or the number of genes to show. Each protein's largest coefficient is taken first, then its second
         largest, and so on.
     proteins
         Names, or the number of proteins to show. Those with the best held-out correlation are taken.
-    ax
-        The Axes to draw on. By default, those of a new figure.
+    {ax}
 
     Returns
     -------
@@ -125,16 +127,14 @@ def coefficients(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
+    {example_prepared}
     >>> ts.tl.tmtl(mdata, n_splits=1, methods="ridge", progress=False)
     >>> ax = ts.pl.coefficients(mdata, "CD8 T", method="ridge", genes=10)
     """
-    record = load(mdata, key)
-    pearson = record.study.protein_pearson[record.method_index(method), record.target_index(domain)]
-    table = get.coefficients(mdata, domain, method=method, key=key)
-    table = table[select(proteins, pd.Series(mean_over_splits(pearson, axis=0), record.proteins), "protein")]
+    result = load(mdata, key)
+    pearson = result.study.protein_pearson[result.method_index(method), result.target_index(domain, batch)]
+    table = get.coefficients(mdata, domain, batch=batch, method=method, key=key).iloc[: len(result.transform.genes)]
+    table = table[select(proteins, pd.Series(get.mean_over_splits(pearson, axis=0), result.proteins), "protein")]
     # Ranked within each protein, or the most variable one would take every row. Size only breaks ties.
     sizes = table.abs().fillna(0) / largest_magnitude(table)
     standing = sizes / 2 - sizes.rank(ascending=False, method="max")
@@ -144,25 +144,31 @@ def coefficients(
 
     limit = largest_magnitude(table)
     ax = heatmap(table, ax, value_label=f"Coefficient ({method})", cmap="RdBu_r", vmin=-limit, vmax=limit)
-    describe(ax, title=str(domain), xlabel="Protein", ylabel="Gene")
+    describe(ax, title=target_label(result, domain, batch), xlabel="Protein", ylabel="Gene")
     return ax
 
 
+@shared_docs()
 def sources(
-    mdata: MuData, *, value: Literal["weight", "contrast_norm"] = "weight", key: str = "tmtl", ax: Axes | None = None
+    mdata: MuData,
+    *,
+    value: Literal["explained", "weight", "contrast_norm"] | None = None,
+    method: str | None = None,
+    key: str = "tmtl",
+    ax: Axes | None = None,
 ) -> Axes:
-    """Plot which cell types each target borrows from, as a heatmap of targets by sources.
+    """Plot how much each source has to offer each target, as a heatmap of targets by sources.
 
     Parameters
     ----------
-    mdata
-        A result of :func:`tmtl.sc.tl.tmtl`.
+    {result}
     value
-        The column of :func:`tmtl.sc.get.sources` to show.
-    key
-        The `key_added` of that run.
-    ax
-        The Axes to draw on. By default, those of a new figure.
+        The column of :func:`tmtl.sc.get.sources` to show. By default ``explained``, or ``weight`` for a result of
+        format 1, which lacks that.
+    method
+        The fitted method to ask. By default, the first that reports `value`.
+    {key}
+    {ax}
 
     Returns
     -------
@@ -170,29 +176,43 @@ def sources(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
+    {example_prepared}
     >>> ts.tl.tmtl(mdata, n_splits=1, methods="adaptive", progress=False)
     >>> ax = ts.pl.sources(mdata)
     """
+    rows = get.sources(mdata, method=method, key=key)
+    if value is None:
+        value = "explained" if "explained" in rows else "weight"
     check_choice("value", value, tuple(_SOURCE_VALUES))
-    method, title, value_label = _SOURCE_VALUES[value]
+    reporter, title, value_label = _SOURCE_VALUES[value]
     study = load(mdata, key).study
-    if method not in study.methods:
+    if value not in rows:
         raise ValueError(
-            f"`value={value!r}` comes from the method {method!r}, but this result holds {list(study.methods)}. "
+            f"This result is of format 1, which lacks {value!r}. Run `tl.tmtl` again, or pass another `value`."
+        )
+    if study.by_source(value, method) is None:
+        asked = list(study.methods) if method is None else [method]
+        raise ValueError(
+            f"`value={value!r}` comes from the method {reporter!r}, not from {asked}. "
             "Pass another `value`, or run `tl.tmtl` again with that method."
         )
-    table = get.sources(mdata, key=key).pivot(index="domain", columns="source", values=value)
-    table = table.reindex(index=list(study.targets), columns=list(study.domains))
+    values = np.full((len(study.targets), len(study.domains)), np.nan)
+    values[get.is_source(study)] = rows[value]
+    table = pd.DataFrame(values, list(study.targets), list(study.domains))
     ax = heatmap(table, ax, value_label=value_label, cmap="Blues", vmin=0, vmax=largest_magnitude(table))
     describe(ax, title=title, xlabel="Source", ylabel="Target")
     return ax
 
 
+@shared_docs()
 def validation_path(
-    mdata: MuData, domain: str, *, method: str = "debiased", key: str = "tmtl", ax: Axes | None = None
+    mdata: MuData,
+    domain: str,
+    *,
+    batch: str | None = None,
+    method: str = "debiased",
+    key: str = "tmtl",
+    ax: Axes | None = None,
 ) -> Axes:
     """Plot the validation error against the penalty: one line a split, with a marker on the chosen penalty.
 
@@ -200,16 +220,13 @@ def validation_path(
 
     Parameters
     ----------
-    mdata
-        A result of :func:`tmtl.sc.tl.tmtl`.
-    domain
-        The cell type.
+    {result}
+    {domain}
+    {batch}
     method
         A fitted method that has one penalty for all proteins. For ``debiased``, the penalty is the correction's.
-    key
-        The `key_added` of that run.
-    ax
-        The Axes to draw on. By default, those of a new figure.
+    {key}
+    {ax}
 
     Returns
     -------
@@ -217,16 +234,14 @@ def validation_path(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
+    {example_prepared}
     >>> ts.tl.tmtl(mdata, n_splits=2, methods="target_only", progress=False)
     >>> ax = ts.pl.validation_path(mdata, "CD8 T", method="target_only")
     """
-    record = load(mdata, key)
-    paths = record.study.paths
-    record.method_index(method)
-    rows = paths[(paths["domain"] == record.study.targets[record.target_index(domain)]) & (paths["method"] == method)]
+    result = load(mdata, key)
+    paths = result.study.paths
+    result.method_index(method)
+    rows = paths[paths["method"] == method].merge(result.study.target_names.iloc[[result.target_index(domain, batch)]])
     if rows.empty:
         raise ValueError(
             f"Method {method!r} has no single penalty, and so no path. "
@@ -243,7 +258,12 @@ def validation_path(
         chosen = tried[tried["chosen"]]
         handles.append(ax.scatter(chosen["penalty"], chosen["validation_relative_mse"], zorder=3, **style))
     log_x_axis(ax, rows["penalty"])
-    describe(ax, title=str(domain), xlabel=f"Penalty ({method})", ylabel="Relative MSE on validation cells")
+    describe(
+        ax,
+        title=target_label(result, domain, batch),
+        xlabel=f"Penalty ({method})",
+        ylabel="Relative MSE on validation cells",
+    )
     if len(families) > 1:
         legend(ax, handles, families, title="Weights")
     return ax

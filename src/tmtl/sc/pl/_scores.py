@@ -11,10 +11,11 @@ from mudata import MuData
 
 from tmtl._checks import check_choice
 
+from .._docs import shared_docs
 from .._store import DEFAULT_METHOD, load, stored_rows
-from ..get._arrays import mean_over_splits
+from ..get import mean_over_splits
 from ._gain_table import Results, errors_by_method, mean_by_target, require_methods
-from ._selection import select
+from ._selection import matching_targets, select
 from ._style import (
     REFERENCE_LINE,
     axes_or_new,
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@shared_docs()
 def compare_methods(
     data: Results,
     *,
@@ -45,19 +47,15 @@ def compare_methods(
 
     Parameters
     ----------
-    data
-        A result of :func:`tmtl.sc.tl.tmtl`, a mapping from batch names to results, or a table from
-        :func:`tmtl.sc.get.scores` or :func:`tmtl.sc.get.summary`.
+    {results_or_table}
     methods
         The methods to show. By default, all.
     baseline
         Show each method's gain over this one instead, which makes small differences visible.
     errorbar
         Draw the standard deviation (``"sd"``) or the standard error (``"se"``) over splits.
-    key
-        The `key_added` of the run.
-    ax
-        The Axes to draw on. By default, those of a new figure.
+    {key}
+    {ax}
 
     Returns
     -------
@@ -65,9 +63,7 @@ def compare_methods(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
+    {example_prepared}
     >>> ts.tl.tmtl(mdata, n_splits=2, methods=["ridge", "target_only"], progress=False)
     >>> ax = ts.pl.compare_methods(mdata, baseline="target_only")
     """
@@ -115,6 +111,7 @@ def _rarest_first(index: pd.DataFrame) -> pd.DataFrame:
     return targets.iloc[np.lexsort([targets["n_cells"], batch_order])]
 
 
+@shared_docs()
 def protein_scores(
     mdata: MuData,
     *,
@@ -128,18 +125,14 @@ def protein_scores(
 
     Parameters
     ----------
-    mdata
-        A result of :func:`tmtl.sc.tl.tmtl`.
-    method
-        One of the fitted methods.
+    {result}
+    {method}
     value
         The column of :func:`tmtl.sc.get.protein_scores` to show.
     proteins
         Names, or the number of proteins to show. Those with the best mean over cell types are taken.
-    key
-        The `key_added` of that run.
-    ax
-        The Axes to draw on. By default, those of a new figure.
+    {key}
+    {ax}
 
     Returns
     -------
@@ -147,19 +140,17 @@ def protein_scores(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
+    {example_prepared}
     >>> ts.tl.tmtl(mdata, n_splits=2, methods="ridge", progress=False)
     >>> ax = ts.pl.protein_scores(mdata, method="ridge", proteins=10)
     """
     check_choice("value", value, ("pearson", "relative_mse"))
-    record = load(mdata, key)
-    study = record.study
+    result = load(mdata, key)
+    study = result.study
     by_split = (study.protein_pearson if value == "pearson" else study.protein_relative_mse)[
-        record.method_index(method)
+        result.method_index(method)
     ]
-    table = pd.DataFrame(mean_over_splits(by_split, axis=1), index=list(study.targets), columns=record.proteins)
+    table = pd.DataFrame(mean_over_splits(by_split, axis=1), index=list(study.targets), columns=result.proteins)
     table = table[select(proteins, table.mean() if value == "pearson" else -table.mean(), "protein")]
 
     if value == "pearson":
@@ -171,11 +162,13 @@ def protein_scores(
     return ax
 
 
+@shared_docs()
 def predicted_vs_observed(
     mdata: MuData,
     protein: str,
     *,
     domain: str | None = None,
+    batch: str | None = None,
     method: str = DEFAULT_METHOD,
     key: str = "tmtl",
     ax: Axes | None = None,
@@ -188,16 +181,14 @@ def predicted_vs_observed(
     ----------
     mdata
         A result of :func:`tmtl.sc.tl.tmtl`. Only the cells that it still holds are drawn.
-    protein
-        The protein.
+    {protein}
     domain
         One cell type to show. By default, every target.
-    method
-        One of the fitted methods.
-    key
-        The `key_added` of that run.
-    ax
-        The Axes to draw on. By default, those of a new figure.
+    batch
+        In a joint study, one batch to show. By default, all.
+    {method}
+    {key}
+    {ax}
 
     Returns
     -------
@@ -205,31 +196,29 @@ def predicted_vs_observed(
 
     Examples
     --------
-    >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=600, n_genes=60, n_proteins=8, n_cell_types=3)
-    >>> ts.pp.prepare(mdata)
+    {example_prepared}
     >>> ts.tl.tmtl(mdata, n_splits=2, methods="ridge", progress=False)
     >>> ax = ts.pl.predicted_vs_observed(mdata, mdata["prot"].var_names[0], method="ridge")
     """
-    record = load(mdata, key)
-    study, column = record.study, record.protein_index(protein)
-    rows = stored_rows(mdata, record)
+    result = load(mdata, key)
+    study, column = result.study, result.protein_index(protein)
+    rows = stored_rows(mdata, result)
     rows = rows[rows >= 0]
     cells = pd.DataFrame(
         {
-            "code": record.cell_domains[rows],
-            "observed": record.observed[rows, column],
-            "predicted": study.predictions[record.method_index(method), rows, column],
+            "code": result.cell_domains[rows],
+            "observed": result.observed[rows, column],
+            "predicted": study.cells.predictions[result.method_index(method), rows, column],
         }
     ).dropna()
-    if domain is not None:
-        cells = cells[cells["code"] == study.domains.index(study.targets[record.target_index(domain)])]
+    cells = cells[cells["code"].isin([study.domains.index(name) for name in matching_targets(result, domain, batch)])]
     if cells.empty:
         raise ValueError(f"No cell to show has both a measurement and an out-of-sample prediction of {protein!r}.")
 
     groups = dict(list(cells.groupby("code")))
     names = [f"{study.domains[code]} ({_correlation_text(group)})" for code, group in groups.items()]
-    ax = axes_or_new(ax, width=4.6 + (legend_inches(names) if domain is None else 0), height=4.4)
+    has_legend = domain is None or len(groups) > 1
+    ax = axes_or_new(ax, width=4.6 + (legend_inches(names) if has_legend else 0), height=4.4)
     size = float(np.clip(12_000 / len(cells), 6, 18))
     dots: dict[str, Any] = {"alpha": 0.65, "linewidths": 0, "rasterized": True}
     handles = [
@@ -239,9 +228,9 @@ def predicted_vs_observed(
     ]
     low, high = cells[["observed", "predicted"]].stack().agg(["min", "max"])
     ax.plot([low, high], [low, high], **REFERENCE_LINE)[0].set_zorder(4)
-    title = str(protein) if domain is None else f"{protein} in {names[0]}"
+    title = str(protein) if has_legend else f"{protein} in {names[0]}"
     describe(ax, title=title, xlabel="Observed", ylabel=f"Predicted out of sample ({method})")
-    if domain is None:
+    if has_legend:
         legend(ax, handles, names, markerscale=float(np.sqrt(36 / size)))
     return ax
 

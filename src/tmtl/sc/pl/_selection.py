@@ -6,7 +6,7 @@ import pandas as pd
 
 from tmtl._checks import check_count
 
-from .._store import position
+from .._store import StoredResult, position
 
 
 def select(wanted: int | str | Sequence[str], ranking: pd.Series, kind: str) -> list[str]:
@@ -20,3 +20,22 @@ def select(wanted: int | str | Sequence[str], ranking: pd.Series, kind: str) -> 
     if not names:
         raise ValueError(f"`{kind}s` is empty. Pass at least one name, or a number.")
     return names
+
+
+def matching_targets(result: StoredResult, domain: str | None, batch: str | None) -> list[str]:
+    """The labels of the targets of this cell type and this batch. `None` matches any."""
+    names = result.study.target_names.set_axis(list(result.study.targets))
+    if batch is not None:
+        if not result.study.is_joint:
+            raise ValueError("This result has no batches, since it was fitted without `batch_key`. Drop `batch=`.")
+        position(str(batch), list(names["batch"].unique()), "batch")
+        names = names[names["batch"] == str(batch)]
+    if domain is None:
+        return list(names.index)
+    # Where nothing matches, the result's own look-up says why.
+    return list(names.index[names["domain"] == str(domain)]) or [target_label(result, domain, batch)]
+
+
+def target_label(result: StoredResult, domain: str, batch: str | None) -> str:
+    """The name of one target: its cell type and, in a joint study, its batch."""
+    return result.study.targets[result.target_index(domain, batch)]
