@@ -177,3 +177,10 @@ def test_against_the_reference_image(plot, tmp_path):
     assert blurred_difference(render(plot, scores, tmp_path / "actual.png"), expected) < tolerance
     # The comparison is sharp enough to notice that one of the 48 points is missing.
     assert blurred_difference(render(plot, scores.iloc[:-12], tmp_path / "fewer.png"), expected) > tolerance
+
+
+@pytest.mark.parametrize(
+    ("method", "title"), [("debiased", "Benefit of transfer"), ("adaptive", "Benefit of the adaptive method")]
+)
+def test_only_the_papers_comparison_is_titled_transfer(method, title):
+    assert ts.pl.transfer_gain(simulated_scores().replace({"debiased": method}), method=method).get_title() == title

@@ -95,9 +95,9 @@ def test_coefficients(fitted):
     assert list(shown.stack().items()) == list(named.stack().items())
 
 
-@pytest.mark.parametrize("value", ["weight", "contrast_norm"])
+@pytest.mark.parametrize("value", ["explained", "weight", "contrast_norm"])
 def test_sources(fitted, value):
-    shown = shown_table(ts.pl.sources(fitted, value=value))
+    shown = shown_table(ts.pl.sources(fitted, **{} if value == "explained" else {"value": value}))
     expected = ts.get.sources(fitted).set_index(["domain", "source"])[value]
     assert shown.stack().dropna().to_dict() == expected.to_dict()
 

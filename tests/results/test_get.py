@@ -81,12 +81,12 @@ def test_top_genes_leaves_out_unused_genes(prepared):
     assert 0 < len(top) == np.count_nonzero(coefficients) < len(coefficients)
 
 
-def test_a_source_with_shuffled_proteins_is_borrowed_from_least(prepared):
+def test_a_source_with_shuffled_proteins_explains_least(prepared):
     rows = np.flatnonzero(prepared.obs["cell_type"] == "Monocyte")
     prepared["prot"].X[rows] = prepared["prot"].X[np.random.default_rng(0).permutation(rows)]
     table = ts.get.sources(fit(prepared, methods="adaptive", targets=RARE)).set_index("source")
     assert set(table.index) == set(TYPES) - {RARE}
-    assert table.loc["CD4 T", "weight"] > table.loc["Monocyte", "weight"]
+    assert table.loc["CD4 T", "explained"] > 5 * table.loc["Monocyte", "explained"] >= 0
     assert table["contrast_norm"].isna().all()
 
 
