@@ -77,3 +77,12 @@ def test_the_simulation_plot_tells_any_number_of_methods_apart():
     ax = simulation.plot(simulation.summarize(pd.concat([one.assign(method=f"m{i}") for i in range(20)])))
     looks = {(line.get_color(), line.get_marker()) for line in ax.lines if line.get_label().startswith("m")}
     assert len(looks) == 20
+
+
+def test_every_method_keeps_its_own_source_measures(prepared, tmp_path):
+    result = fit(prepared, methods=["neighbours", "adaptive", "fused", "taskwise_fused"], n_splits=1)
+    study = load(read(write(result, tmp_path / "result.h5mu")), "tmtl").study
+    assert np.nanmin(study.by_source("weight", "neighbours")) == 7
+    assert 0 < np.nanmax(study.by_source("weight", "adaptive")) < 7
+    assert set(study.source_measures["contrast_norm"]) == {"fused", "taskwise_fused"}
+    assert study.by_source("weight", "fused") is None

@@ -1,13 +1,14 @@
 """Scores, intervals and tables from the jobs' outputs."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ._domains import Domain, name_table
 from ._inputs import StudyData, StudyOptions
-from ._intervals import INTERVAL_LEVELS, MANY_CELLS, interval_radii
+from ._intervals import INTERVAL_LEVELS, MANY_CELLS, SMALL_TARGET, interval_radii, refit_factor
 from ._jobs import JobOutput
 from ._models import FinalModels
 from ._result import CellResults, StudyResult, first_method_measures
@@ -18,56 +19,20 @@ def collect(
     data: StudyData, options: StudyOptions, splits: np.ndarray, outputs: list[JobOutput], final: JobOutput
 ) -> StudyResult:
     """Assemble the result from each split's output, in order, and the final models' output."""
-    domains = tuple(data.named_members)
+    domains, methods = tuple(data.named_members), options.methods
     targets = [domains[d] for d in options.target_positions(data)]
     members = [data.named_members[target] for target in targets]
-    shape = final["coefs"].shape
-    predictions = np.full((shape[0], *data.Y.shape), np.nan, np.float32)
+    predictions = np.full((len(methods), *data.Y.shape), np.nan, np.float32)
     for output in reversed(outputs):
         predictions[:, output["tested"]] = output["predictions"]
-
-    errors, counts, pearson = np.zeros((3, *shape[:2], len(outputs), shape[3]))
-    radii = np.empty((*shape[:2], shape[3], len(INTERVAL_LEVELS)), np.float32)
-    interval_cells = np.empty((len(targets), shape[3]), np.int32)
-    for t, cells in enumerate(members):
-        held_out = [_test_cells(output, data, cells) for output in outputs]
-        for s, (predicted, observed) in enumerate(held_out):
-            measured = np.isfinite(observed) & np.isfinite(predicted[0])
-            counts[:, t, s] = measured.sum(axis=0)
-            errors[:, t, s] = np.sum((predicted - observed) ** 2, axis=1, where=measured, dtype=np.float64)
-            pearson[:, t, s] = _correlation(predicted, observed, measured)
-        few = np.count_nonzero((splits[cells] == TEST).any(axis=1)) < MANY_CELLS
-        for m in range(shape[0]):
-            by_cell = predictions[m, cells] - data.Y[cells]
-            if few:
-                by_cell = np.where(np.isnan(by_cell), _fold_errors(final, m, cells), by_cell)
-            interval_cells[t] = np.isfinite(by_cell).sum(axis=0)
-            residuals = by_cell if few else np.concatenate([p[m] - y for p, y in held_out])
-            radii[m, t] = interval_radii(residuals, interval_cells[t])
-    null = np.broadcast_to(np.stack([output["null_errors"] for output in outputs], axis=1), errors.shape)
-
-    scores = _table(options.methods, targets, outputs)
-    n_rows = len(scores) // len(targets)
-    scores.insert(scores.columns.get_loc("method"), "n_cells", np.repeat([len(cells) for cells in members], n_rows))
-    measures = {
-        "relative_mse": _ratio(errors.sum(axis=-1), null.sum(axis=-1)),
-        "mse": _ratio(errors.sum(axis=-1), counts.sum(axis=-1)),
-        "null_mse": _ratio(null.sum(axis=-1), counts.sum(axis=-1)),
-        "pearson": _ratio(np.nansum(pearson, axis=-1), np.isfinite(pearson).sum(axis=-1)),
-    }
-    for name, values in measures.items():
-        scores.insert(scores.columns.get_loc("penalty"), name, values.swapaxes(0, 1).ravel())
-    alone = np.stack([output.get("errors_without_sources", np.full(shape[:2], np.nan)) for output in outputs], axis=-1)
-    scores["relative_mse_without_sources"] = _ratio(alone, null.sum(axis=-1)).swapaxes(0, 1).ravel()
-    if data.groups is not None:
-        scores["effective_groups"] = np.repeat([_effective_groups(data.groups[cells]) for cells in members], n_rows)
-
+    cells, errors = CellResults(splits, predictions), _test_errors(data, members, outputs)
+    radii, interval_cells = _intervals(data, members, cells, errors, outputs, final)
     return StudyResult(
-        methods=options.methods,
+        methods=methods,
         targets=tuple(target.label for target in targets),
         named_domains=domains,
         models=FinalModels(
-            methods=options.methods,
+            methods=methods,
             coefs=final["coefs"],
             intercepts=final["intercepts"],
             pooled_coef=final["pooled_coef"],
@@ -75,20 +40,102 @@ def collect(
             interval_levels=INTERVAL_LEVELS.copy(),
             interval_radii=radii,
             interval_cells=interval_cells,
-            measured_cells=np.array([np.isfinite(data.Y[cells]).sum(axis=0) for cells in members], np.int32),
-            target_means=np.array([data.X[cells].mean(axis=0, dtype=np.float64) for cells in members], np.float32),
-            nonlinear=_nonlinear_models(options.methods, len(targets), final),
+            measured_cells=np.array([np.isfinite(data.Y[rows]).sum(axis=0) for rows in members], np.int32),
+            target_means=np.array([data.X[rows].mean(axis=0, dtype=np.float64) for rows in members], np.float32),
+            nonlinear=_nonlinear_models(methods, len(targets), final),
         ),
-        cells=CellResults(splits, predictions),
-        scores=scores,
-        final_fits=_table(options.methods, targets, [final]).drop(columns="split"),
-        paths=_paths(options.methods, targets, outputs),
-        protein_relative_mse=_ratio(errors, null).astype(np.float32),
-        protein_pearson=pearson.astype(np.float32),
-        source_measures=_source_measures(options.methods, outputs),
-        n_selected=_count(outputs, "selected", shape),
-        n_top=_count(outputs, "top", shape),
+        cells=cells,
+        scores=_with_scores(_table(methods, targets, outputs), data, members, errors),
+        final_fits=_table(methods, targets, [final]).drop(columns="split"),
+        paths=_paths(methods, targets, outputs),
+        protein_relative_mse=_ratio(errors.squares, errors.null).astype(np.float32),
+        protein_pearson=errors.pearson.astype(np.float32),
+        source_measures=_source_measures(methods, outputs),
+        n_selected=_count(outputs, "selected", final["coefs"].shape),
+        n_top=_count(outputs, "top", final["coefs"].shape),
     )
+
+
+@dataclass(frozen=True)
+class _TestErrors:
+    """Sums over the test cells, with axes (methods, targets, splits, proteins)."""
+
+    squares: np.ndarray
+    null: np.ndarray
+    counts: np.ndarray
+    pearson: np.ndarray
+    #: These two are also summed over the proteins. They are NaN where a method or a checkpoint lacks them.
+    without_sources: np.ndarray
+    before_refit: np.ndarray
+
+
+def _test_errors(data: StudyData, members: Sequence[np.ndarray], outputs: list[JobOutput]) -> _TestErrors:
+    shape = (len(outputs[0]["predictions"]), len(members), len(outputs), data.Y.shape[1])
+    squares, counts, pearson = np.zeros((3, *shape))
+    for t, rows in enumerate(members):
+        for s, output in enumerate(outputs):
+            predicted, observed = _test_cells(output, data, rows)
+            measured = np.isfinite(observed) & np.isfinite(predicted[0])
+            counts[:, t, s] = measured.sum(axis=0)
+            squares[:, t, s] = np.sum((predicted - observed) ** 2, axis=1, where=measured, dtype=np.float64)
+            pearson[:, t, s] = _correlation(predicted, observed, measured)
+    null = np.broadcast_to(np.stack([output["null_errors"] for output in outputs], axis=1), shape)
+    without_sources, before_refit = (
+        np.stack([output.get(name, np.full(shape[:2], np.nan)) for output in outputs], axis=-1)
+        for name in ("errors_without_sources", "errors_before_refit")
+    )
+    return _TestErrors(squares, null, counts, pearson, without_sources, before_refit)
+
+
+def _with_scores(
+    table: pd.DataFrame, data: StudyData, members: Sequence[np.ndarray], errors: _TestErrors
+) -> pd.DataFrame:
+    """Add the scores to the table of the splits' fits."""
+    squares, null, counts = (values.sum(axis=-1) for values in (errors.squares, errors.null, errors.counts))
+    n_rows = len(table) // len(members)
+    table.insert(table.columns.get_loc("method"), "n_cells", np.repeat([len(rows) for rows in members], n_rows))
+    measures = {
+        "relative_mse": _ratio(squares, null),
+        "mse": _ratio(squares, counts),
+        "null_mse": _ratio(null, counts),
+        "pearson": _ratio(np.nansum(errors.pearson, axis=-1), np.isfinite(errors.pearson).sum(axis=-1)),
+    }
+    for name, values in measures.items():
+        table.insert(table.columns.get_loc("penalty"), name, values.swapaxes(0, 1).ravel())
+    table["relative_mse_without_sources"] = _ratio(errors.without_sources, null).swapaxes(0, 1).ravel()
+    if data.groups is not None:
+        table["effective_groups"] = np.repeat([_effective_groups(data.groups[rows]) for rows in members], n_rows)
+    return table
+
+
+def _intervals(
+    data: StudyData,
+    members: Sequence[np.ndarray],
+    cells: CellResults,
+    errors: _TestErrors,
+    outputs: list[JobOutput],
+    final: JobOutput,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The intervals' half-widths, and the number of cells behind them.
+
+    They rest on the test errors of all splits. If few cells were tested, each cell gives one error instead: from a
+    split that tested it, or else from the final cross-validation.
+    """
+    n_methods, n_targets, _, n_proteins = errors.squares.shape
+    radii = np.empty((n_methods, n_targets, n_proteins, len(INTERVAL_LEVELS)), np.float32)
+    n_cells = np.empty((n_targets, n_proteins), np.int32)
+    for t, rows in enumerate(members):
+        few = np.count_nonzero((cells.splits[rows] == TEST).any(axis=1)) < MANY_CELLS
+        tested = [_test_cells(output, data, rows) for output in outputs]
+        for m in range(n_methods):
+            by_cell = cells.predictions[m, rows] - data.Y[rows]
+            if few:
+                by_cell = np.where(np.isnan(by_cell), _fold_errors(final, m, rows), by_cell)
+            n_cells[t] = np.isfinite(by_cell).sum(axis=0)
+            radii[m, t] = interval_radii(by_cell if few else np.concatenate([p[m] - y for p, y in tested]), n_cells[t])
+            if len(rows) < SMALL_TARGET:
+                radii[m, t] *= refit_factor(errors.before_refit[m, t].sum(), errors.squares[m, t].sum())
+    return radii, n_cells
 
 
 def _fold_errors(final: JobOutput, method: int, cells: np.ndarray) -> np.ndarray:

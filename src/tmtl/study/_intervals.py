@@ -9,7 +9,9 @@ import numpy as np
 INTERVAL_LEVELS = np.arange(50, 100) / 100
 #: With this many held-out cells, a protein has quantiles of its own. With fewer, proteins share them.
 MANY_CELLS = 100
-#: With fewer, the coverage for one reference can be over 3 points off its level, though it is right on average.
+#: A split tests a quarter of the cells, so a target below this size may not reach that.
+SMALL_TARGET = 4 * MANY_CELLS
+#: With fewer held-out cells, the coverage for one reference is often over 3 points off its level.
 _FEW_CELLS = 40
 
 
@@ -25,6 +27,16 @@ def interval_radii(errors: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
     if few.any():
         radii[few] = _shared_radii(errors, n_cells)[few]
     return radii
+
+
+def refit_factor(before: float, after: float) -> float:
+    """How much smaller the final model's errors are than the held-out ones, which came from fewer cells.
+
+    `before` and `after` are the squared test errors of models of half and of three quarters of the cells. Learning
+    flattens, so the last quarter is taken to gain half as much again on the log scale: ``(after / before)^(1/2)`` in
+    squared error.
+    """
+    return (after / before) ** 0.25 if after < before else 1.0
 
 
 def _quantiles(sizes: np.ndarray, n_distinct: np.ndarray) -> np.ndarray:
@@ -50,4 +62,4 @@ def _shared_radii(errors: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
     others = (total - squares) / np.where(n > 1, n - 1, np.nan)
     scaled = np.sqrt(squares / np.where(others > 0, others, np.nan)).reshape(1, -1)
     scales = np.sqrt(total / np.where(n > 1, n, np.nan))[:, None]
-    return np.where(scales == 0, 0, scales * _quantiles(scaled, n_cells.sum(keepdims=True)))
+    return np.where(scales == 0, 0, scales * _quantiles(scaled, n_cells[total > 0].sum(keepdims=True)))

@@ -8,7 +8,7 @@ from ..estimators import METHODS, Cells, Centre, Fit, Problem, cross_validation_
 from ..solver import single_thread
 from ._borrowing import explained_variance
 from ._inputs import StudyData, StudyOptions
-from ._intervals import MANY_CELLS
+from ._intervals import SMALL_TARGET
 from ._models import MEAN_X, MEAN_Y
 from ._result import N_TOP_GENES
 from ._splits import TEST, final_folds, split_roles
@@ -51,6 +51,7 @@ def _run_split(data: StudyData, options: StudyOptions, split: int) -> JobOutput:
     members = list(data.members.values())
     tested, predictions, null_errors = [], [], []
     errors_alone = np.full((len(fits), len(problem.targets)), np.nan)
+    errors_before_refit = errors_alone.copy()
     explained: list[list[np.ndarray | None]] = [[None] * len(problem.targets) for _ in fits]
     for t, target in enumerate(problem.targets):
         rows = members[target][roles[members[target]] == TEST]
@@ -60,6 +61,7 @@ def _run_split(data: StudyData, options: StudyOptions, split: int) -> JobOutput:
         predictions.append([row[t].predictor.predict(cells.X) + train.centre.y for row in fits])
         null_errors.append(np.nansum(cells.Y**2, axis=0, dtype=np.float64))
         for m, fit in enumerate(row[t] for row in fits):
+            errors_before_refit[m, t] = cells.squared_errors(fit.predictors[0]).sum()
             if fit.without_sources is not None:
                 errors_alone[m, t] = cells.squared_errors(fit.without_sources).sum()
             if fit.source_models is not None:
@@ -76,6 +78,7 @@ def _run_split(data: StudyData, options: StudyOptions, split: int) -> JobOutput:
         "predictions": np.concatenate(predictions, axis=1, dtype=np.float32),
         "null_errors": np.array(null_errors),
         "errors_without_sources": errors_alone,
+        "errors_before_refit": errors_before_refit,
         "selected": np.packbits([[coef != 0 for coef in row] for row in coefs]),
         "top": np.packbits([[_top_genes(coef, data.n_genes) for coef in row] for row in coefs]),
     }
@@ -107,7 +110,7 @@ def _fold_errors(problem: Problem, fits: list[list[Fit]], folds: Sequence[Mappin
     """Cross-validated (methods, cells, proteins) errors of the targets with few test cells, for their intervals."""
     rows, errors = [], []
     for t, target in enumerate(problem.targets):
-        if len(problem.final.train[target].Y) < 4 * MANY_CELLS:  # a split tests a quarter
+        if len(problem.final.train[target].Y) < SMALL_TARGET:
             for i, (stage, fold) in enumerate(zip(problem.folds, folds, strict=True)):
                 cells = stage.validation[target]
                 rows.append(fold[target][1])

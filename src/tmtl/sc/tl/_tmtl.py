@@ -119,7 +119,7 @@ def tmtl(
     fit = FitOptions(
         lambdas=lambdas, weights=weights, solver=solver, tol=tol, max_iter=max_iter, early_stopping=early_stopping
     )
-    options = StudyOptions(methods=methods, targets=targets, n_splits=n_splits, seed=_seed(rng), fit=fit)
+    options = StudyOptions(methods=methods, targets=targets, n_splits=n_splits, seed=seed_from(rng), fit=fit)
     selection = Selection(domain_key, split_by, min_cells, *resolve_modalities(mdata, rna_mod, prot_mod))
     if copy:
         with no_pulling():
@@ -137,7 +137,8 @@ def tmtl(
     return mdata if copy else None
 
 
-def _seed(rng: int | np.random.Generator | None) -> int:
+def seed_from(rng: int | np.random.Generator | None) -> int:
+    """The seed that the argument `rng` stands for."""
     if rng is None or isinstance(rng, np.random.Generator):
         return int(np.random.default_rng(rng).integers(2**32))
     if not isinstance(rng, int | np.integer):
