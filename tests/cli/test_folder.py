@@ -23,7 +23,7 @@ from cli.support import (
 )
 
 import tmtl.sc as ts
-from tmtl.runs import RunFolder, _batch, _identity
+from tmtl.runs import RunFolder, _identity, _study
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -70,7 +70,7 @@ def test_an_overwrite_that_fails_keeps_the_old_run(counts, finished):
 
 
 def test_a_run_in_progress_is_not_overwritten(counts, finished, capfd):
-    with RunFolder.open(finished).batch_lock("B1"):
+    with RunFolder.open(finished).study_lock("B1"):
         assert tmtl("run", counts, "--out", finished, *QUICK, "--overwrite") == 1
     assert "Another process is working" in error_line(capfd)
 
@@ -130,7 +130,7 @@ def test_a_read_only_folder(counts, out, capfd):
 
 
 def test_running_out_of_memory(counts, out, monkeypatch, capfd):
-    monkeypatch.setattr(_batch, "fit_and_store", lambda *_, **__: np.empty(2**59))
+    monkeypatch.setattr(_study, "fit_and_store", lambda *_, **__: np.empty(2**59))
     assert tmtl("run", counts, "--out", out, *QUICK, "--batch", "B1") == 1
     assert "Out of memory" in error_line(capfd)
 
@@ -170,7 +170,7 @@ def test_a_damaged_run_file_is_named(change, finished, capfd):
 def test_a_folder_of_format_1_opens_and_resumes(is_later_release, out, monkeypatch, jobs_run):
     """tmtl 0.1.0 wrote the fixture with these flags, and was killed in B2's second split. Never write it again."""
     if is_later_release:
-        monkeypatch.setattr(_batch, "__version__", "99")
+        monkeypatch.setattr(_study, "__version__", "99")
         monkeypatch.setattr(_identity, "__version__", "99")
     shutil.copytree(RELEASED, out)
     assert tmtl("report", out) == 0
@@ -180,6 +180,6 @@ def test_a_folder_of_format_1_opens_and_resumes(is_later_release, out, monkeypat
 
     inputs = [out / "rna.csv", out / "proteins.csv", "--labels", out / "labels.csv"]
     assert tmtl("run", *inputs, "--out", out, *QUICK) == 0
-    assert jobs_run == (["split-0001"] if _batch.__version__ == "0.1.0" else ["final", "split-0000", "split-0001"])
+    assert jobs_run == (["split-0001"] if _study.__version__ == "0.1.0" else ["final", "split-0000", "split-0001"])
     assert list(scores(out)["batch"]) == ["B1"] * len(earlier) + ["B2"] * len(earlier)
     np.testing.assert_array_equal(scores(out)["relative_mse"][: len(earlier)], earlier)

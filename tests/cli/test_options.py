@@ -90,6 +90,8 @@ def test_a_bad_file_is_named(content, message, counts, tmp_path, out, capfd):
         (["--batch", "B1"], "--batch needs --batch-key"),
         (["--batch-key", "batch", "--batch", "b1"], "Did you mean 'B1'"),
         (["--batch-key", "donor", "--split-by", "donor"], "cannot also be"),
+        (["--joint"], "--joint needs --batch-key"),
+        (["--joint", "--batch-key", "batch", "--batch", "B1"], "Drop --batch"),
         (["--n-jobs", "0"], "--n-jobs: n_jobs must be"),
         (["--scheduler", ""], "--scheduler is empty"),
     ],

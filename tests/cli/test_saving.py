@@ -8,7 +8,7 @@ import pytest
 from cli.support import QUICK, error_line, read_result, saved, simulated, tmtl
 
 import tmtl.sc as ts
-from tmtl.runs import _batch
+from tmtl.runs import _study
 from tmtl.sc._internal import write_hdf5
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -55,13 +55,13 @@ def test_columns_that_hdf5_has_no_type_or_name_for(tmp_path):
 
 
 def test_names_that_cannot_be_saved_are_refused_before_the_fit(counts, out, monkeypatch, jobs_run, capfd):
-    prepare = _batch.pp.prepare
+    prepare = _study.pp.prepare
 
     def prepare_and_spoil(mdata, **options):
         prepare(mdata, **options)
         mdata["prot"].var_names = ["CD\x003", *mdata["prot"].var_names[1:]]
 
-    monkeypatch.setattr(_batch.pp, "prepare", prepare_and_spoil)
+    monkeypatch.setattr(_study.pp, "prepare", prepare_and_spoil)
     assert tmtl("run", counts, "--out", out, *QUICK, "--batch", "B1") == 1
     assert r"'CD\x003' cannot be saved" in error_line(capfd)
     assert not jobs_run

@@ -93,7 +93,8 @@ def _preprocessing() -> dict[str, Option]:
 GROUPS = {
     "columns and modalities": {
         "domain_key": Option(TEXT, "The column of cell types.", DEFAULT_DOMAIN_KEY),
-        "batch_key": Option(TEXT, "The column of sites or batches. Each is prepared and fitted alone."),
+        "batch_key": Option(TEXT, "The column of sites or batches. Each is fitted alone, unless --joint is given."),
+        "joint": Option(SWITCH, "Prepare the batches together, and let each borrow from the others.", False),
         "split_by": Option(TEXT, "A column, such as the donor, whose groups are held out whole."),
         "rna_mod": Option(TEXT, "The RNA modality, if its name is not a usual one."),
         "prot_mod": Option(TEXT, "The protein modality, if its name is not a usual one."),

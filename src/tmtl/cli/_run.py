@@ -23,7 +23,7 @@ def add_parser(subparsers: Any) -> None:
         "run",
         help="Prepare, fit and score each batch of a data set, and write a report.",
         usage="%(prog)s INPUT [PROTEINS] --out DIR [options]",
-        description="Prepare, fit and score each batch alone. Repeating the command resumes an interrupted run.",
+        description="Prepare, fit and score each batch. Repeating the command resumes an interrupted run.",
         add_flags=_add_option_flags,
     )
     parser.add_argument("input", metavar="INPUT", help="A file or folder of counts, or a data set's name or manifest.")

@@ -23,8 +23,6 @@ def run_from_arguments(args: Namespace) -> int:
     """Do the work of ``tmtl run``, and give its exit status."""
     options = _gather_options(args)
     settings = Settings.from_options(options)
-    if args.batch and settings.batch_key is None:
-        raise ValueError("--batch needs --batch-key, the column that holds the batches' names.")
     with ExitStack() as stack:
         workers = stack.enter_context(workers_from(options))
         with collected_warnings() as warnings:
@@ -34,7 +32,8 @@ def run_from_arguments(args: Namespace) -> int:
             run = plan_run(source, settings, args.batch or [], warnings)
         folder = RunFolder.claim(args.out, run, overwrite=args.overwrite)
         wanted = list(dict.fromkeys(args.batch or run.batches))
-        return fit_and_report(folder, wanted, partial(source.load, settings.batch_key), settings, workers)
+        load = partial(source.load, None if settings.joint else settings.batch_key)
+        return fit_and_report(folder, wanted, load, settings, workers)
 
 
 def fit_and_report(

@@ -13,7 +13,7 @@ def merge_and_print(folder: RunFolder) -> Results:
     if results.finished:
         _print_tables(results)
     say()
-    for sentence in [*results.notices, *(finding.headline for finding in results.findings)]:
+    for sentence in results.headlines:
         say(sentence)
     say(f"\nReport: {folder.path / REPORT}")
     return results

@@ -1,8 +1,9 @@
 """The run folder: who may write what, and when. docs/cli.md describes its layout.
 
-A process holds a batch's lock for as long as it works on that batch, and the folder's lock only while it changes the
-top level. Each run keeps its state under its own id, so that a run which replaces another can finish a whole batch
-before it removes anything.
+A *study* is what is prepared, fitted and saved at once: one batch, under its name, or all batches of a joint run.
+A process holds a study's lock for as long as it works on it, and the folder's lock only while it changes the top level.
+Each run keeps its state under its own id, so that a run which replaces another can finish a whole study before it
+removes anything.
 """
 
 import shutil
@@ -13,7 +14,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Self
 
-from .._files import publish
+from .._files import publish, sync_folder
 from ..report import FIGURE_NAMES, Batch, Run
 from ._checkpoints import saved_jobs
 from ._drafts import write_atomically
@@ -24,6 +25,8 @@ from ._text import file_stems
 
 RUN_FILE, STATE, BATCH_FILE = "tmtl-run.json", "tmtl-state", "batch.json"
 SCORES, SUMMARY, REPORT = "scores.csv", "summary.csv", "report.html"
+#: The name of the only batch of a run without a batch key, and of the only study of a joint run.
+WHOLE = "all"
 FIGURE_FORMATS = ("png", "pdf")
 _MERGED_FILES = (SCORES, SUMMARY, REPORT, *(f"{name}.{suffix}" for name in FIGURE_NAMES for suffix in FIGURE_FORMATS))
 
@@ -65,54 +68,73 @@ class RunFolder:
         """Whether this run holds the folder, and has finished a batch."""
         return self.is_present and any(self.batch(name).is_finished for name in self.run.batches)
 
-    def result_path(self, batch: str) -> Path:
-        """The batch's .h5mu file."""
-        return self.path / f"{self._stems[batch]}.h5mu"
+    @property
+    def is_joint(self) -> bool:
+        """Whether all batches form one study."""
+        return self.run.options.get("joint", False)
 
-    def state_path(self, batch: str) -> Path:
-        """The folder of the batch's record, lock, checkpoints and drafts."""
-        return self.path / STATE / self.run.id / self._stems[batch]
+    def study_of(self, batch: str) -> str:
+        """The name of the study that fits the batch."""
+        return WHOLE if self.is_joint else batch
+
+    def batches_in(self, study: str) -> list[str]:
+        """The batches that the study fits."""
+        return self.run.batches if self.is_joint else [study]
+
+    def result_path(self, study: str) -> Path:
+        """The study's .h5mu file."""
+        return self.path / f"{self._stems[study]}.h5mu"
+
+    def state_path(self, name: str) -> Path:
+        """The folder of a batch's record, or of a study's lock, checkpoints and drafts."""
+        return self.path / STATE / self.run.id / self._stems[name]
 
     def batch(self, name: str) -> Batch:
         """What is known of a batch."""
-        state = self.state_path(name)
         try:
-            batch = decode(Batch, state / BATCH_FILE)
+            batch = decode(Batch, self.state_path(name) / BATCH_FILE)
         except FileNotFoundError:
             batch = Batch(name=name)
-        return replace(batch, n_saved_splits=sum(job.startswith("split") for job in saved_jobs(state)))
+        jobs = saved_jobs(self.state_path(self.study_of(name)))
+        return replace(batch, n_saved_splits=sum(job.startswith("split") for job in jobs))
 
-    def is_finished(self, batch: str) -> bool:
-        """Whether nothing is left to do for the batch."""
-        return self.batch(batch).is_finished and self.result_path(batch).is_file()
+    def is_finished(self, study: str) -> bool:
+        """Whether nothing is left to do for the study. In a joint one, a batch may end without scores."""
+        batches = [self.batch(name) for name in self.batches_in(study)]
+        is_recorded = any(batch.is_finished for batch in batches) and all(batch.ended for batch in batches)
+        return is_recorded and self.result_path(study).is_file()
 
-    def batch_lock(self, batch: str, *, wait: bool = True) -> AbstractContextManager[None]:
-        """The lock to hold while working on a batch."""
+    def study_lock(self, study: str, *, wait: bool = True) -> AbstractContextManager[None]:
+        """The lock to hold while working on a study."""
         self._require_in_force()
-        return locked(self.state_path(batch), wait=wait)
+        return locked(self.state_path(study), wait=wait)
 
-    def start(self, batch: str) -> None:
+    def start(self, study: str) -> None:
         """Forget an earlier failure."""
-        if self.batch(batch).error is not None:
-            (self.state_path(batch) / BATCH_FILE).unlink()
+        for name in self.batches_in(study):
+            if self.batch(name).error is not None:
+                (self.state_path(name) / BATCH_FILE).unlink()
 
-    def fail(self, batch: Batch) -> None:
-        """Record a failure, unless that would replace scores."""
-        if not self.batch(batch.name).is_finished:
-            self._save(batch)
+    def fail(self, failure: Batch) -> None:
+        """Record the failure of the study of that name for each of its batches, unless that would replace scores."""
+        names = self.batches_in(failure.name)
+        if not any(self.batch(name).is_finished for name in names):
+            for name in names:
+                self._save(replace(failure, name=name))
 
-    def finish(self, batch: Batch, draft: Path) -> None:
-        """Put a batch's .h5mu in place and record its scores. Its checkpoints are then no longer needed."""
+    def finish(self, study: str, batches: list[Batch], draft: Path) -> None:
+        """Put a study's .h5mu in place and record its scores. Its checkpoints are then no longer needed."""
         with self.locked():
             if not self.is_present:
                 self._take_over(self._present())
-            publish(draft, self.result_path(batch.name))
-            self._save(batch)
-        self.drop_checkpoints(batch.name)
+            publish(draft, self.result_path(study))
+            for batch in batches:
+                self._save(batch)
+        self.drop_checkpoints(study)
 
-    def drop_checkpoints(self, batch: str) -> None:
-        """Free the space of a finished batch's splits."""
-        for path in self.state_path(batch).glob("*.npz*"):
+    def drop_checkpoints(self, study: str) -> None:
+        """Free the space of a finished study's splits."""
+        for path in self.state_path(study).glob("*.npz*"):
             path.unlink(missing_ok=True)
 
     @contextmanager
@@ -126,22 +148,28 @@ class RunFolder:
         """Write a file of the top level. The caller holds the folder's lock."""
         write_atomically(self.path / name, content, self.path / STATE)
 
+    @property
+    def _studies(self) -> list[str]:
+        return [WHOLE] if self.is_joint else self.run.batches
+
     @cached_property
     def _stems(self) -> dict[str, str]:
-        return file_stems(self.run.batches)
+        return file_stems(list(dict.fromkeys([*self.run.batches, *self._studies]))) | file_stems(self._studies)
 
     def _save(self, batch: Batch) -> None:
-        state = self.state_path(batch.name)
-        write_atomically(state / BATCH_FILE, encode(batch), state)
+        (state := self.state_path(batch.name)).mkdir(exist_ok=True)
+        write_atomically(state / BATCH_FILE, encode(batch), self.state_path(self.study_of(batch.name)))
+        sync_folder(state.parent)
 
     def _present(self) -> Self | None:
         return self.open(self.path) if (self.path / RUN_FILE).exists() else None
 
     def _own_files(self) -> set[Path]:
-        return {*(self.path / name for name in _MERGED_FILES), *map(self.result_path, self.run.batches)}
+        return {*(self.path / name for name in _MERGED_FILES), *map(self.result_path, self._studies)}
 
     def _has_work(self) -> bool:
-        return any(self.batch(name).is_finished or saved_jobs(self.state_path(name)) for name in self.run.batches)
+        has_checkpoints = any(saved_jobs(self.state_path(study)) for study in self._studies)
+        return has_checkpoints or any(self.batch(name).is_finished for name in self.run.batches)
 
     def _admit(self, overwrite: bool) -> Self:
         """The run to go on with: the folder's own if it is the same, and otherwise this one, if it may come in."""

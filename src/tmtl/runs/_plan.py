@@ -6,17 +6,19 @@ from typing import Any
 from ..report import Run
 from ..sc._internal import suggest
 from ..sc._io import Source
+from ._folder import WHOLE
 from ._identity import new_run
 from ._settings import Settings
 
 logger = logging.getLogger(__name__)
 
-#: The name of the only batch of a run without a batch key.
-WHOLE = "all"
-
 
 def plan_run(source: Source, settings: Settings, wanted: list[str], warnings: list[str]) -> Run:
     """The run over all batches, of which this process is to fit those `wanted`. `warnings` are recorded with it."""
+    if wanted and settings.batch_key is None:
+        raise ValueError("--batch needs --batch-key, the column that holds the batches' names.")
+    if wanted and settings.joint:
+        raise ValueError("--joint fits all batches in one process. Drop --batch, and use --n-jobs or --scheduler.")
     return _describe(source, settings, _checked_batches(source, settings, wanted), warnings)
 
 

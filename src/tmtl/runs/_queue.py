@@ -10,10 +10,10 @@ from mudata import MuData
 
 from .._errors import collected_warnings, explain
 from ..report import Batch
-from ._batch import Workers, fit_batch
 from ._folder import RunFolder
 from ._identity import now, versions
 from ._settings import Settings
+from ._study import Workers, fit_study
 
 logger = logging.getLogger(__name__)
 
@@ -27,6 +27,7 @@ def run_batches(
     announce: Callable[[str], None],
 ) -> bool:
     """Finish each batch that can be finished, and say whether all were. Failures are logged and recorded."""
+    is_one_of_several = settings.batch_key is not None and not settings.joint
 
     def attempt(name: str) -> bool:
         if folder.is_finished(name):
@@ -36,21 +37,21 @@ def run_batches(
         with collected_warnings() as warnings:
             try:
                 folder.start(name)
-                fit_batch(folder, name, load, settings, workers, warnings, announce)
+                fit_study(folder, name, load, settings, workers, warnings, announce)
                 return True
             except Exception as error:
                 logger.debug("The error arose here:", exc_info=error)
-                logger.error("%s%s", f"Batch {name!r} failed: " if settings.batch_key else "", explain(error))
+                logger.error("%s%s", f"Batch {name!r} failed: " if is_one_of_several else "", explain(error))
                 failure = Batch(name=name, error=explain(error), ended=now(), versions=versions(), warnings=warnings)
         with suppress(OSError):  # the disk may be what failed
             folder.fail(failure)
         return False
 
     # Batches that another process is working on go to the back, so that processes with the same command share the work.
-    queue, succeeded = [(name, False) for name in names], []
+    queue, succeeded = [(name, False) for name in dict.fromkeys(map(folder.study_of, names))], []
     for name, wait in queue:
         try:
-            with folder.batch_lock(name, wait=wait):
+            with folder.study_lock(name, wait=wait):
                 succeeded.append(attempt(name))
         except Timeout:
             announce(f"{name}: another process is working on it")

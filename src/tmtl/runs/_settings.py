@@ -21,6 +21,7 @@ class Settings:
     """The options, grouped as the functions of `tmtl.sc` take them."""
 
     batch_key: str | None
+    joint: bool
     encoding: str | None
     prepare: PrepareOptions
     selection: Selection
@@ -45,16 +46,23 @@ class Settings:
             min_cells=max(min(prepare.min_cells, DEFAULT_MIN_CELLS), 1),
             **given("split_by", "rna_mod", "prot_mod"),
         )
-        batch_key = options.get("batch_key")
+        batch_key, joint = options.get("batch_key"), options.get("joint", False)
+        if joint and batch_key is None:
+            raise ValueError("--joint needs --batch-key, the column that holds the batches' names.")
         if batch_key is not None and batch_key in (selection.domain_key, selection.split_by):
-            raise ValueError(f"Each batch is fitted alone, so {batch_key!r} cannot also be domain_key or split_by.")
-        return cls(batch_key, options.get("encoding"), prepare, selection, study)
+            raise ValueError(f"Each batch is scored alone, so {batch_key!r} cannot also be domain_key or split_by.")
+        return cls(batch_key, joint, options.get("encoding"), prepare, selection, study)
 
     def as_options(self) -> dict[str, Any]:
         """Every option by name, as JSON gives it back."""
         study = asdict(self.study)
         fit, seed = study.pop("fit"), study.pop("seed")
-        options = {"batch_key": self.batch_key, "encoding": self.encoding, **asdict(self.selection)}
+        options = {
+            "batch_key": self.batch_key,
+            "joint": self.joint,
+            "encoding": self.encoding,
+            **asdict(self.selection),
+        }
         return json.loads(json.dumps(options | asdict(self.prepare) | study | {"rng": seed} | fit))
 
 

@@ -1,0 +1,56 @@
+"""What the report needs of a fitted study, batch by batch."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+from mudata import MuData
+
+from ..report import Batch, leading_method, top_genes_table
+from ..sc import get
+from ..sc._internal import prepared_data, preprocessing_log, resolve_labels, sample
+from ..sc._store import load
+from ._settings import Settings
+
+logger = logging.getLogger(__name__)
+
+_NO_SCORES = "None of its cell types is a target that is large enough to be modelled."
+
+
+def batch_records(mdata: MuData, names: list[str], settings: Settings) -> list[Batch]:
+    """A record for each batch of the study. Those of a joint study share their genes and the preprocessing log."""
+    modalities = settings.selection.rna_mod, settings.selection.prot_mod
+    result, prepared = load(mdata, "tmtl"), prepared_data(mdata, *modalities)
+    log = preprocessing_log(mdata, *modalities)
+    tables = {
+        "scores": get.scores(mdata),
+        "final_fits": get.final_fits(mdata),
+        "top_genes": top_genes_table(mdata, leading_method(settings.study.methods)),
+    }
+    batch_key = settings.batch_key if settings.joint else None
+    labels = None if batch_key is None else resolve_labels(mdata, batch_key).reindex(prepared.cells)
+
+    def record(name: str) -> Batch:
+        own = {kind: _rows_of(name, table) for kind, table in tables.items()}
+        if own["scores"].empty:
+            return Batch(name=name, error=_NO_SCORES)
+        proteins = prepared.Y if labels is None else prepared.Y[(labels == name).to_numpy()]
+        dimensions = {
+            "n_cells": len(proteins),
+            "n_domains": len(_rows_of(name, result.study.domain_names)),
+            "n_genes": len(prepared.genes),
+            "n_proteins": int((~np.isnan(proteins).all(axis=0)).sum()),
+        }
+        skipped = result.info.skipped if labels is None else result.info.skipped_in(name)
+        return Batch(name=name, dimensions=dimensions, skipped=skipped, preprocessing=log, **own)
+
+    batches = [record(name) for name in names]
+    if unscored := [batch.name for batch in batches if not batch.is_finished]:
+        logger.warning("These batches have no target that is large enough, and so no scores: %s.", sample(unscored, 10))
+    return batches
+
+
+def _rows_of(batch: str, table: pd.DataFrame) -> pd.DataFrame:
+    if "batch" not in table:
+        return table
+    return table[table["batch"] == batch].drop(columns="batch").reset_index(drop=True)
