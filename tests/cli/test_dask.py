@@ -37,8 +37,13 @@ class Cluster:
         self.workers.append(start(serve, self.address))
         return self.workers[-1]
 
+    def stored_parts(self):
+        stored = [parts for name, parts in self.scheduler.task_metadata.copy().items() if name.startswith("tmtl")]
+        return [part for parts in stored if parts for part in list(parts.values())]
+
     def holds_data(self):
-        return any(name.startswith("tmtl") for name in [*self.scheduler.worker_plugins, *self.scheduler.plugins])
+        plugins = [*self.scheduler.worker_plugins, *self.scheduler.plugins]
+        return bool(self.stored_parts()) or any(name.startswith("tmtl") for name in plugins)
 
 
 @pytest.fixture
@@ -101,10 +106,10 @@ def test_large_data_travels_in_parts(cluster, monkeypatch):
     with ThreadPoolExecutor(1) as thread:
         results = thread.submit(dict, run_jobs(np.multiply, [1, 2], (data,), client=cluster.client))
         wait_until(lambda: cluster.scheduler.tasks or results.done())
-        sizes = [len(plugin) for plugin in cluster.scheduler.worker_plugins.values()]
+        sizes = [len(part) for part in cluster.stored_parts()]
         cluster.add_worker()
         np.testing.assert_array_equal(results.result(PATIENCE_SECONDS)[2], 2 * data)
-    assert max(sizes) < 51_000 < data.nbytes < sum(sizes)
+    assert max(sizes) <= 50_000 < data.nbytes < sum(sizes)
     assert not cluster.holds_data()
 
 

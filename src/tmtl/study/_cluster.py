@@ -1,10 +1,11 @@
 """Jobs on a Dask cluster.
 
-The shared data travels as worker plugins. Scattered data would be lost with the last worker that holds it, and would
-tie the jobs to the workers that were there at the start. The scheduler keeps a plugin and gives it to each worker once,
-whenever that worker joins, so Dask is free to run, move and repeat the jobs anywhere.
+Scattered data would be lost with the last worker that holds it, and would tie the jobs to the workers that were there
+at the start. So the scheduler keeps the shared data, pickled, and a worker fetches it once, for its first job. Dask is
+then free to run, move and repeat the jobs anywhere.
 """
 
+import io
 import logging
 import pickle
 import threading
@@ -12,6 +13,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
+from functools import partial
 from typing import Any
 from uuid import uuid4
 
@@ -26,14 +28,15 @@ from distributed import (
     as_completed,
     get_worker,
 )
+from distributed.utils import sync
 
 from .. import __version__
 
 logger = logging.getLogger(__name__)
 
 _SEND_ATTEMPTS = 3
-#: A plugin travels as one msgpack string, which cannot reach 4 GiB.
-_PART_BYTES = 2**28
+#: A part travels as one msgpack string, which cannot reach 4 GiB and is copied on the way.
+_PART_BYTES = 2**26
 _POLL_SECONDS = 0.02
 _WORKER_CHECK_SECONDS = 2.0
 _NO_WORKERS_YET = "The Dask cluster has no workers yet. Waiting for one to join."
@@ -42,23 +45,23 @@ _NO_WORKERS_LEFT = (
     "With dask-jobqueue, cluster.adapt() replaces jobs that end, and cluster.scale() does not."
 )
 
-_unpacking = threading.Lock()
+_fetching = threading.Lock()
 
 
-class _Part(WorkerPlugin):
-    """A piece of the pickled shared data. On a worker, the first piece keeps the data once it has been unpacked."""
+class _SharedData(WorkerPlugin):
+    """Where a worker keeps the data. Every worker gets this plugin, whenever it joins."""
 
-    def __init__(self, content: bytes) -> None:
-        self.content, self.version = content, __version__
+    def __init__(self, n_parts: int) -> None:
+        self.n_parts, self.version = n_parts, __version__
         self.values: tuple[Any, ...] | None = None
 
 
 class _Upload:
-    """A file to pickle into, which sends its content as parts, so that the client holds no second copy of the data."""
+    """A file to pickle into, which stores its content on the scheduler part by part."""
 
     def __init__(self, client: Client, name: str) -> None:
         self._client, self._name, self._unsent = client, name, bytearray()
-        self.parts: list[str] = []
+        self.n_parts = 0
 
     def write(self, content: Any) -> None:
         rest = pickle.PickleBuffer(content).raw()
@@ -70,9 +73,28 @@ class _Upload:
                 self.flush()
 
     def flush(self) -> None:
-        self.parts.append(f"{self._name}-part{len(self.parts)}")
-        _send(self._client, _Part(bytes(self._unsent)), self.parts[-1])
+        self._client.set_metadata([self._name, str(self.n_parts)], bytes(self._unsent))
         self._unsent.clear()
+        self.n_parts += 1
+
+
+class _Download(io.RawIOBase):
+    """A file to unpickle from, on a worker, which never holds more than one part."""
+
+    def __init__(self, name: str, n_parts: int) -> None:
+        worker = get_worker()
+        fetch = partial(sync, worker.loop, worker.scheduler.get_metadata)
+        self._parts = (fetch(keys=[name, str(number)]) for number in range(n_parts))
+        self._unread = io.BytesIO()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if n_read := self._unread.readinto(buffer):
+            return n_read
+        self._unread = io.BytesIO(next(self._parts, b""))
+        return self._unread.readinto(buffer)
 
 
 class _Cleanup(SchedulerPlugin):
@@ -87,9 +109,9 @@ class _Cleanup(SchedulerPlugin):
 
     async def _free(self, scheduler: Scheduler) -> None:
         scheduler.remove_plugin(self.name)
-        for part in [name for name in scheduler.worker_plugins if name.startswith(self.name)]:
-            with suppress(OSError, ValueError):
-                await scheduler.unregister_worker_plugin(None, part)
+        scheduler.task_metadata.pop(self.name, None)
+        with suppress(OSError, ValueError):
+            await scheduler.unregister_worker_plugin(None, self.name)
 
 
 def run_on_cluster(
@@ -106,9 +128,10 @@ def run_on_cluster(
         client.register_plugin(_Cleanup(name, client.id), name=name)
         cloudpickle.dump(shared, upload, protocol=5)
         upload.flush()
+        _send(client, _SharedData(upload.n_parts), name)
         keys = [f"{name}-{position}" for position in range(len(jobs))]
         for position, (key, job) in enumerate(zip(keys, jobs, strict=True)):
-            pending[client.submit(_run, function, job, upload.parts, key=key, priority=-position)] = job
+            pending[client.submit(_run, function, job, name, key=key, priority=-position)] = job
         for future in _finished(list(pending), client):
             yield pending.pop(future), future.result()
             future.release()
@@ -122,10 +145,9 @@ def run_on_cluster(
         if client.status == "running":
             with suppress(OSError, ValueError):  # a worker has just died, or the data never arrived
                 client.cancel(list(pending))
+                client.set_metadata(name, None)
                 client.unregister_scheduler_plugin(name)
-            for part in upload.parts:
-                with suppress(OSError, ValueError):
-                    client.unregister_worker_plugin(part)
+                client.unregister_worker_plugin(name)
 
 
 def _finished(futures: list[Future], client: Client) -> Iterator[Future]:
@@ -145,7 +167,7 @@ def _finished(futures: list[Future], client: Client) -> Iterator[Future]:
         time.sleep(_POLL_SECONDS)
 
 
-def _send(client: Client, data: _Part, name: str) -> None:
+def _send(client: Client, data: _SharedData, name: str) -> None:
     for _ in range(_SEND_ATTEMPTS - 1):
         with suppress(OSError):  # a worker died while receiving it
             client.register_plugin(data, name=name)
@@ -153,16 +175,11 @@ def _send(client: Client, data: _Part, name: str) -> None:
     client.register_plugin(data, name=name)
 
 
-def _run(function: Callable[..., Any], job: Any, names: list[str]) -> Any:
-    parts: list[Any] = [get_worker().plugins[name] for name in names]
-    first = parts[0]
-    if first.version != __version__:
-        raise ValueError(f"A Dask worker has tmtl {__version__}, not {first.version}. Install one version everywhere.")
-    with _unpacking:
-        if first.values is None:
-            first.content = bytearray(first.content)
-            for part in parts[1:]:
-                first.content += part.content
-                part.content = b""
-            first.values, first.content = pickle.loads(first.content), b""
-    return function(job, *first.values)
+def _run(function: Callable[..., Any], job: Any, name: str) -> Any:
+    data: Any = get_worker().plugins[name]
+    if data.version != __version__:
+        raise ValueError(f"A Dask worker has tmtl {__version__}, not {data.version}. Install one version everywhere.")
+    with _fetching:
+        if data.values is None:
+            data.values = pickle.load(io.BufferedReader(_Download(name, data.n_parts)))
+    return function(job, *data.values)
