@@ -29,7 +29,7 @@ def run_from_arguments(args: Namespace) -> int:
             source = stack.enter_context(_open(args, settings))
             selection = replace(settings.selection, rna_mod=source.rna_mod, prot_mod=source.prot_mod)
             settings = replace(settings, selection=selection)
-            run = plan_run(source, settings, args.batch or [], warnings)
+            run = plan_run(source, settings, args.batch or [], warnings, args.out)
         folder = RunFolder.claim(args.out, run, overwrite=args.overwrite)
         wanted = list(dict.fromkeys(args.batch or run.batches))
         load = partial(source.load, None if settings.joint else settings.batch_key)
@@ -66,4 +66,5 @@ def _open(args: Namespace, settings: Settings) -> AbstractContextManager[Source]
         rna_mod=settings.selection.rna_mod,
         prot_mod=settings.selection.prot_mod,
         encoding=settings.encoding,
+        batch_key=settings.batch_key,
     )

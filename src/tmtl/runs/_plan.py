@@ -1,25 +1,33 @@
 """From an opened input to a checked description of the run. Nothing is written here."""
 
 import logging
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from ..report import Run
 from ..sc._internal import suggest
 from ..sc._io import Source
-from ._folder import WHOLE
-from ._identity import new_run
+from ._folder import RUN_FILE, WHOLE, RunFolder
+from ._identity import differences, new_run
 from ._settings import Settings
 
 logger = logging.getLogger(__name__)
 
 
-def plan_run(source: Source, settings: Settings, wanted: list[str], warnings: list[str]) -> Run:
-    """The run over all batches, of which this process is to fit those `wanted`. `warnings` are recorded with it."""
+def plan_run(source: Source, settings: Settings, wanted: list[str], warnings: list[str], out: Path) -> Run:
+    """The run over all batches, of which this process is to fit those `wanted` into `out`. It records `warnings`."""
     if wanted and settings.batch_key is None:
         raise ValueError("--batch needs --batch-key, the column that holds the batches' names.")
     if wanted and settings.joint:
         raise ValueError("--joint fits all batches in one process. Drop --batch, and use --n-jobs or --scheduler.")
-    return _describe(source, settings, _checked_batches(source, settings, wanted), warnings)
+    run = _describe(source, settings, _checked_batches(source, settings, wanted), warnings)
+    if (out / RUN_FILE).is_file():  # tmtl 0.1.0 summed a folder's unrelated files too
+        stored = RunFolder.open(out).run
+        as_stored = replace(run, sha256=stored.sha256)
+        if stored.sha256 != run.sha256 and not differences(stored, as_stored) and source.has_checksum(stored.sha256):
+            return as_stored
+    return run
 
 
 def _checked_batches(source: Source, settings: Settings, wanted: list[str]) -> list[str]:

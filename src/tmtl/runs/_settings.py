@@ -9,7 +9,7 @@ from .._checks import check_count
 from ..estimators import FitOptions
 from ..sc._internal import DEFAULT_DOMAIN_KEY
 from ..sc.pp import PrepareOptions
-from ..sc.tl._fit import DEFAULT_MIN_CELLS, Selection
+from ..sc.tl import DEFAULT_MIN_CELLS, Selection
 from ..study import StudyOptions
 
 #: Flags and TOML have no None, so this word asks for the default grid where a manifest or a file has set another.

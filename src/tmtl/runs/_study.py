@@ -12,7 +12,7 @@ from mudata import MuData
 from .. import __version__
 from ..sc import pp
 from ..sc._internal import prepared_data, require_storable, resolve_labels, sample, write_hdf5
-from ..sc.tl._fit import fit_and_store
+from ..sc.tl import fit_and_store
 from ..study import StudyOptions
 from ._checkpoints import Checkpoints
 from ._drafts import drafted
