@@ -1,5 +1,6 @@
 """Refusals, --overwrite, errors, and folders from other releases."""
 
+import hashlib
 import json
 import os
 import shutil
@@ -21,6 +22,7 @@ from cli.support import (
     snapshot,
     tmtl,
 )
+from inputs.forms import combined, save_10x_folder
 
 import tmtl.sc as ts
 from tmtl.runs import RunFolder, _identity, _study
@@ -37,6 +39,25 @@ def test_execution_options_and_a_moved_input_are_the_same_run(counts, finished, 
     assert tmtl("run", moved, "--out", finished, *FLAGS, *same) == 0
     assert (finished / "scores.csv").read_bytes() == before
     assert not jobs_run
+
+
+def test_a_matrix_folder_of_custom_antibodies_resumes_under_its_older_checksum(tmp_path, out, jobs_run):
+    adata = combined(("Gene Expression", "Custom"))
+    matrix = save_10x_folder(adata, tmp_path / "matrix")
+    (matrix / "notes.txt").write_text("mine")
+    adata.obs.to_csv(labels := tmp_path / "labels.csv", index_label="barcode")
+    command = ["run", matrix, "--labels", labels, "--out", out, *QUICK, "--batch", "B1"]
+    assert tmtl(*command) == 0
+
+    def sha256(content):
+        return hashlib.sha256(content).hexdigest()
+
+    listing = "".join(f"{sha256(file.read_bytes())}  {file.name}\n" for file in sorted(matrix.iterdir()))
+    older = sha256(f"{sha256(listing.encode())} {sha256(labels.read_bytes())}".encode())
+    run = json.loads((out / "tmtl-run.json").read_text())
+    assert run["sha256"] != older
+    (out / "tmtl-run.json").write_text(json.dumps(run | {"sha256": older}))
+    assert (tmtl(*command), jobs_run.count("final")) == (0, 1)
 
 
 def test_other_options_and_other_data_are_refused(counts, finished, tmp_path, capfd):

@@ -40,10 +40,11 @@ class Settings:
             del fit["lambdas"]
         check_count("rng", seed := options.get("rng", StudyOptions.seed), minimum=0)
         study = StudyOptions(**given("methods", "targets", "n_splits"), seed=seed, fit=FitOptions(**fit))
+        usual_floor = min(PrepareOptions.for_flavor(**given("flavor")).min_cells, DEFAULT_MIN_CELLS)
         selection = Selection(
             domain_key=options.get("domain_key", DEFAULT_DOMAIN_KEY),
             # Preprocessing has dropped the small cell types, so the fit's own floor matters only if it is lower.
-            min_cells=max(min(prepare.min_cells, DEFAULT_MIN_CELLS), 1),
+            min_cells=max(min(prepare.min_cells, usual_floor), 1),
             **given("split_by", "rna_mod", "prot_mod"),
         )
         batch_key, joint = options.get("batch_key"), options.get("joint", False)
