@@ -26,7 +26,7 @@ def add_parser(subparsers: Any) -> None:
         description="Prepare, fit and score each batch. Repeating the command resumes an interrupted run.",
         add_flags=_add_option_flags,
     )
-    parser.add_argument("input", metavar="INPUT", help="A file, folder or archive of counts, or a data set or manifest.")
+    parser.add_argument("input", metavar="INPUT", help="A file, folder or archive of counts, a data set or a manifest.")
     parser.add_argument("proteins", metavar="PROTEINS", nargs="?", help="The proteins, if INPUT holds only the RNA.")
     parser.add_argument("--out", metavar="DIR", type=user_path, required=True, help="The folder for the results.")
     parser.add_argument("--labels", metavar="FILE", help="A CSV or TSV table of barcodes and their labels.")

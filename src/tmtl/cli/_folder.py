@@ -1,3 +1,0 @@
-"""Moved to `tmtl.runs`."""
-
-from ..runs import RunFolder  # noqa: F401
