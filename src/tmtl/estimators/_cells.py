@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..solver import CommonLoss, Design, Loss, Moments, observed_patterns
+from ..solver import CommonLoss, Design, ExtendedDesign, Loss, Moments, observed_patterns
 
 if TYPE_CHECKING:
     from ._fit import Predictor
@@ -56,6 +56,7 @@ class Cells:
         self.centre = centre
         self._unrounded = X, Y
         self._designs: dict[bytes, Design] = {}
+        self._moments: dict[bytes, Moments] = {}
 
     @classmethod
     def centred(cls, X: np.ndarray, Y: np.ndarray, centre: Centre, dtype: np.dtype | None = None) -> "Cells":
@@ -80,6 +81,7 @@ class Cells:
         """These cells with what `predictor` leaves unexplained as their responses. The designs' products are shared."""
         X, Y = self._unrounded
         left = copy(self)
+        left._moments = {}
         left._unrounded = X, Y - predictor.predict(self.X)
         left.Y = left._unrounded[1].astype(self.Y.dtype, copy=False)
         return left
@@ -108,11 +110,26 @@ class Cells:
             self._designs[key] = Design(X)
         return self._designs[key], Y if observed.all() else Y[observed]
 
+    def moments(self, tasks: np.ndarray) -> Moments:
+        """The products of `measuring`, which all methods share."""
+        key = tasks.tobytes()
+        if key not in self._moments:
+            self._moments[key] = Moments.of(*self.measuring(tasks))
+        return self._moments[key]
+
+    def head(self, n: int) -> "Cells":
+        """The first `n` cells. Their Gram matrix is computed once, for them and for these."""
+        head = Cells(self.X[:n], self.Y[:n], self.centre)
+        if self.complete:
+            design, _ = head.measuring(np.arange(self.Y.shape[1]))
+            self._designs[self.observed[:, 0].tobytes()] = ExtendedDesign(self.X, design)
+        return head
+
 
 def loss_of(domains: Sequence[Cells]) -> Loss:
     """The fused problem's loss over `domains`."""
     groups = [
-        (tasks, CommonLoss([Moments.of(*cells.measuring(tasks)) for cells in domains]))
+        (tasks, CommonLoss([cells.moments(tasks) for cells in domains]))
         for tasks in observed_patterns([cells.Y for cells in domains])
     ]
     return Loss(groups, [len(cells.Y) for cells in domains], lambda: loss_of([cells.in_float64() for cells in domains]))

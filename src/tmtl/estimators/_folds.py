@@ -43,9 +43,9 @@ def holdout_problem(
         centre = Centre.of(X_both[:n], Y_both[:n])
         X_both -= centre.x
         Y_both -= centre.y
-        trained.append(Cells(X_both[:n], Y_both[:n], centre))
-        held_out.append(Cells(X_both[n:], Y_both[n:], centre))
         both.append(Cells(X_both, Y_both, centre))
+        trained.append(both[-1].head(n))
+        held_out.append(Cells(X_both[n:], Y_both[n:], centre))
     return Problem(list(train), targets, [Stage(trained, {t: held_out[t] for t in targets})], Stage(both), options)
 
 

@@ -28,11 +28,10 @@ def tune(
     for grid in make_grids(problem, losses[:-1], list(searches), taskwise=taskwise):
         _walk(grid, [new_path(loss) for loss in losses[:-1]], searches, early_stopping=options.early_stopping)
 
-    # Targets share a refit if they chose the same penalties and had the same solution there.
-    alike: dict[tuple[bytes, int], dict[int, np.ndarray]] = {}
+    # Targets that chose the same penalties share the refit's path too.
+    alike: dict[bytes, dict[int, np.ndarray]] = {}
     for target, search in searches.items():
-        key = (search.choice.penalties.tobytes(), id(search.choice.start[1]))
-        alike.setdefault(key, {})[target] = np.ones_like(search.live)
+        alike.setdefault(search.choice.penalties.tobytes(), {})[target] = np.ones_like(search.live)
     fits = {}
     for live in alike.values():
         choice = searches[next(iter(live))].choice

@@ -10,7 +10,7 @@ Inside this package the loss is ``0.5 * ||Y - X B||^2``, and a *threshold* is a 
 from typing import TYPE_CHECKING, Any
 
 from ._arrays import dense_array, observed_patterns
-from ._design import Design
+from ._design import Design, ExtendedDesign
 from ._fused import FusedFit, fit_fused, fused_path
 from ._gradient import row_norms
 from ._linear import Whitener
@@ -30,6 +30,7 @@ __all__ = [
     "ConfidenceSets",
     "ConvergenceWarning",
     "Design",
+    "ExtendedDesign",
     "FusedFit",
     "Loss",
     "Moments",

@@ -28,7 +28,9 @@ def solve_working_set(previous: Solution, thresholds: np.ndarray, stopping: Stop
         # A round stops on an estimate of the gap. Each time that it was too hopeful, ask for more.
         n_rounds = len(gaps) - 1
         goal = stopping.goal * 0.6 ** min(n_rounds, 10)
-        point, used = _run_round(point, thresholds, goal, min(_ROUND_LENGTH + 10 * n_rounds, max_iter - n_iter))
+        # Pinning a contrast jolts the gradient of every gene that correlates with it, but the solution moves little.
+        guide = previous.point if n_rounds == 0 and previous.converged else point
+        point, used = _run_round(point, guide, thresholds, goal, min(_ROUND_LENGTH + 10 * n_rounds, max_iter - n_iter))
         gaps.append(group_gap(point, thresholds))
         n_iter += used
     return Solution(point, gaps[-1], n_iter, gaps[-1] <= stopping.tol)
@@ -55,14 +57,17 @@ def _factorise_safely(point: Point, rows: np.ndarray, rho: np.ndarray) -> tuple[
     return factorise(point.loss, rows, rho), rho
 
 
-def _run_round(point: Point, block_thresholds: np.ndarray, goal: float, max_iter: int) -> tuple[Point, int]:
+def _run_round(
+    point: Point, guide: Point, block_thresholds: np.ndarray, goal: float, max_iter: int
+) -> tuple[Point, int]:
+    """Iterate from `point`, with rho and the dual variable taken from the gradient at `guide`."""
     from . import _kernels  # numba is slow to import
 
     loss = point.loss
     rows = _working_set(point, block_thresholds)
     thresholds = block_thresholds[rows // loss.p].astype(loss.dtype)
-    anchor, correlation = point.on(rows), point.gradient.on(rows)
-    gradient_norms = row_norms(correlation)
+    anchor, dual = point.on(rows), guide.gradient.on(rows)
+    gradient_norms = row_norms(dual)
     curvature = loss.diagonal[rows]
     curvature = np.maximum(curvature, 1e-12 * curvature.max())
 
@@ -74,8 +79,8 @@ def _run_round(point: Point, block_thresholds: np.ndarray, goal: float, max_iter
     solve, rho = _factorise_safely(point, rows, np.maximum(rho, np.finfo(loss.dtype).eps ** 0.5 * curvature))
 
     # The linear step solves for x - anchor, so that its rounding error shrinks from round to round.
-    offset = correlation - rho[:, None] * anchor
-    w = anchor + correlation * (thresholds / np.maximum(gradient_norms, thresholds) / rho)[:, None]
+    offset = point.gradient.on(rows) - rho[:, None] * anchor
+    w = anchor + dual * (thresholds / np.maximum(gradient_norms, thresholds) / rho)[:, None]
     shrink, rhs = np.empty_like(rho), np.empty_like(w)
     iterates, residuals = np.empty((2, _ANDERSON_MEMORY, *w.shape), w.dtype)
     history = (iterates.reshape(_ANDERSON_MEMORY, -1), residuals.reshape(_ANDERSON_MEMORY, -1))

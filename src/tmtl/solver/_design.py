@@ -88,6 +88,22 @@ class Design:
         return np.sqrt(np.abs(np.einsum("ij,ij->j", self.X, (scaled @ scaled.T) @ self.X)))
 
 
+class ExtendedDesign(Design):
+    """A design whose first rows are those of `head`, so that only the others add to the cost of the Gram matrix."""
+
+    def __init__(self, X: np.ndarray, head: Design) -> None:
+        super().__init__(X)
+        self._head = head
+
+    @cached_property
+    def gram(self) -> np.ndarray:
+        """``X.T @ X``."""
+        if not self._head.keeps_gram:
+            return self.X.T @ self.X
+        tail = self.X[self._head.n :]
+        return self._head.gram + tail.T @ tail
+
+
 class StackedDesign(Design):
     """Several designs on top of each other. The stack itself is built only if it is asked for."""
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from ._loss import Loss
 
+_MOST = 0.5  # beyond this share of the rows, picking them out costs more than computing all
+
 
 def row_norms(array: np.ndarray) -> np.ndarray:
     """The Euclidean norm of each row."""
@@ -53,7 +55,10 @@ class Gradient:
 
     def _compute(self, rows: np.ndarray) -> None:
         new = rows[self._position[rows] < 0]
-        if len(new):
+        if len(new) > _MOST * len(self._bounds):
+            self._exact = self._loss.correlation(self._rows, self._values)
+            self._position, self._bounds = np.arange(len(self._exact)), row_norms(self._exact)
+        elif len(new):
             exact = self._loss.correlation_on(new, self._rows, self._values)
             self._position[new] = len(self._exact) + np.arange(len(new))
             self._exact = np.vstack([self._exact, exact]) if len(self._exact) else exact

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...solver import Design, Whitener, observed_patterns
+from ...solver import Moments, Whitener, observed_patterns
 from .._cells import Cells
 from .._fit import Fit, Trial
 from .._problem import Method, Problem
@@ -27,7 +27,7 @@ def _tune(problem: Problem, target: int) -> Fit:
             design, Y = cells.measuring(tasks)
             held_out, Y_held_out = fold.validation[target].measuring(tasks)
             if design.n and held_out.n:
-                errors += _validation_errors(design, Y, held_out.X, Y_held_out, penalties)
+                errors += _validation_errors(cells.moments(tasks), Y, held_out.X, Y_held_out, penalties)
                 null += float(np.vdot(Y_held_out, Y_held_out))
     best = int(errors.argmin())
     path = [Trial("", float(penalties[i]), errors[i] / (null or 1.0), i == best) for i in range(1, len(penalties))]
@@ -35,15 +35,16 @@ def _tune(problem: Problem, target: int) -> Fit:
 
 
 def _validation_errors(
-    design: Design, Y: np.ndarray, X_new: np.ndarray, Y_new: np.ndarray, penalties: np.ndarray
+    moments: Moments, Y: np.ndarray, X_new: np.ndarray, Y_new: np.ndarray, penalties: np.ndarray
 ) -> np.ndarray:
     """The sum of squared errors on new samples at every penalty, from one eigendecomposition."""
+    design = moments.design
     X, wide = design.X, design.n < design.p
     values, vectors = design.spectrum
     kept = values > 10 * np.finfo(X.dtype).eps * values[-1]
     values, vectors = values[kept], vectors[:, kept]
     scores = (X_new @ X.T if wide else X_new) @ vectors
-    loadings = vectors.T @ (Y if wide else X.T @ Y)
+    loadings = vectors.T @ (Y if wide else moments.cross)
     gains = 1 / (values + penalties[:, None])
     linear = np.vecdot(scores.T @ Y_new, loadings)
     quadratic = (scores.T @ scores) * (loadings @ loadings.T)
@@ -55,14 +56,15 @@ def _coefs(stages: Sequence[Cells], penalty: float) -> list[np.ndarray]:
     coefs = [np.zeros((cells.X.shape[1], cells.Y.shape[1]), cells.X.dtype) for cells in stages]
     for cells, coef in zip(stages, coefs, strict=True):
         for tasks in observed_patterns([cells.Y]):
-            coef[:, tasks] = _solve(*cells.measuring(tasks), penalty)
+            coef[:, tasks] = _solve(cells, tasks, penalty)
     return coefs
 
 
-def _solve(design: Design, Y: np.ndarray, penalty: float) -> np.ndarray:
+def _solve(cells: Cells, tasks: np.ndarray, penalty: float) -> np.ndarray:
+    design, Y = cells.measuring(tasks)
     X = design.X
     if design.n >= design.p:
-        return Whitener(design.gram.copy(), penalty)(X.T @ Y)
+        return Whitener(design.gram.copy(), penalty)(cells.moments(tasks).cross.copy())
     return X.T @ (Whitener(X @ X.T, penalty)(Y.copy()) if design.n else Y)
 
 
