@@ -145,8 +145,8 @@ def test_a_modality_filtered_without_update():
 def test_unmatched_barcodes_are_shown():
     rna, prot, _ = tables()
     first = rna.index[0]
-    assert_refused(as_mudata(prot=prot.rename(lambda cell: cell[:-2])), f"'{first}'.*'{first[:-2]}'.*suffix")
-    assert_refused(as_mudata(prot=prot.rename("x{}".format)), f"No barcodes overlap.*'{first}'.*'x{first}'")
+    assert_clean_result(as_mudata(prot=prot.rename(lambda cell: cell[:-2])))
+    assert_refused(as_mudata(prot=prot.rename("A{}".format)), f"No barcodes overlap.*'A{first}'.*'{first}'")
     mdata = as_mudata()
     with no_pulling():
         mdata["prot"].obs_names = [first, *prot.index[:-1]]
@@ -196,7 +196,8 @@ def test_any_text_survives_saving(tmp_path_factory, text):
     obs.loc[obs["cell_type"] == "CD4 T", "cell_type"] = text
     obs.iloc[:5, 0] = f"{text} rare"
     mdata = as_mudata(prot=prot.rename(columns={"ADT2": text}), obs=obs)
-    ts.pp.prepare(mdata)
+    with pytest.warns(UserWarning, match="Preprocessing dropped|look like"):
+        ts.pp.prepare(mdata)
     loaded = ts.read(save(mdata, tmp_path_factory.mktemp("saved") / "data.h5mu"))
     assert text in set(resolve_labels(loaded, "cell_type"))
     assert text in prepared_data(loaded).proteins

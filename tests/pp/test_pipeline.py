@@ -39,7 +39,8 @@ def test_the_steps_one_by_one_equal_prepare():
     stepwise, chained = as_mudata(), as_mudata()
     for step, options in steps:
         step(stepwise, **options)
-    ts.pp.prepare(chained, **{name: value for _, options in steps for name, value in options.items()})
+    with pytest.warns(UserWarning, match="min_cells=130"):
+        ts.pp.prepare(chained, **{name: value for _, options in steps for name, value in options.items()})
     pd.testing.assert_frame_equal(preprocessing_log(stepwise), preprocessing_log(chained))
     assert stepwise["rna"].uns["tmtl_pp"]["options"] == chained["rna"].uns["tmtl_pp"]["options"]
     for name in ("X", "Y", "cells", "genes", "proteins"):
@@ -64,7 +65,7 @@ def test_steps_out_of_order():
 def test_every_option_is_an_argument_with_help():
     parameters = inspect.signature(ts.pp.prepare).parameters
     for option in fields(PrepareOptions):
-        assert parameters[option.name].default == option.default
+        assert parameters[option.name].default == (None if "full" in option.metadata else option.default)
         assert option.metadata["help"].endswith(".")
 
 

@@ -1,5 +1,7 @@
 """Where preprocessing leaves its results, and how the rest of the package reads them."""
 
+import json
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
@@ -11,22 +13,28 @@ from anndata import AnnData
 from mudata import MuData
 
 from tmtl.sc._counts import as_dense, check_finite
-from tmtl.sc._resolve import resolve_modalities, shared_cells
-from tmtl.sc._text import sample
+from tmtl.sc._resolve import find_modality, resolve_modalities, shared_cells
+from tmtl.sc._text import sample, warn
 from tmtl.sc._transform import RnaTransform
 
 __all__ = ["Prepared", "RnaTransform", "prepared_data", "preprocessing_log"]
 
-FORMAT_VERSION = 1
+logger = logging.getLogger(__name__)
+
+# The earliest format that can hold each flavor. Version 2 has features that are not genes.
+FORMAT_VERSIONS = {"paper": 1, "full": 2}
 RECORD_KEY = "tmtl_pp"  # in the RNA modality's .uns, so that it follows the matrix it describes
 SCALED_KEY = "X_tmtl"  # in the RNA modality's .obsm
 SELECTED = "tmtl_selected"  # in both modalities' .var
 IN_TOTAL = "tmtl_in_total"  # in both modalities' .var: the features that a cell's size factor is taken over
 VARIABILITY = "tmtl_variability"
 MAX_CORRELATION = "tmtl_max_correlation"
+STAMP = "tmtl_pp_id"  # in the RNA modality's .obs: the same for all cells that were prepared together
+PREVIOUS_X = "tmtl_previous_X"  # a layer for values in X that would otherwise be overwritten
 LOG_COLUMNS = ["step", "unit", "removed", "kept", "detail"]
 
 _PREPARE_AGAIN = "Run ts.pp.prepare on the raw counts again."
+_MANY_UNLABELLED = 0.05
 
 
 class StepName(StrEnum):
@@ -56,17 +64,75 @@ class Prepared:
     genes: pd.Index
     proteins: pd.Index
     transform: RnaTransform
+    flavor: str
+    min_cells: int
+    domain_key: str | None  # the labels that cells were filtered by, if any
+    dropped_types: dict[str, int]  # the number of cells of each type that fell to `min_cells`
+
+    @property
+    def features(self) -> pd.Index:
+        """The names of the columns of `X`: `genes`, and after them any that are not genes."""
+        return self.transform.features
+
+    def warn_if_unlabelled(self, key: str, labelled: np.ndarray) -> None:
+        """Count the cells that have no label in `key`. If they are many, they have steered preprocessing."""
+        n_unlabelled = int((~labelled).sum())
+        if n_unlabelled > _MANY_UNLABELLED * len(labelled):
+            warn(
+                f"Left out {n_unlabelled} of {len(labelled)} cells that have no label in {key!r}. They took part in "
+                "preprocessing, so if they are empty droplets or debris, they have steered the choice of genes and "
+                f"proteins. Run ts.pp.prepare on the raw data with domain_key={key!r}."
+            )
+        elif n_unlabelled:
+            logger.warning("Left out %d cells that have no label in %r", n_unlabelled, key)
 
 
 def stored_record(rna: AnnData) -> Mapping[str, Any] | None:
     """What preprocessing has recorded so far, if it has begun."""
     record = rna.uns.get(RECORD_KEY)
-    if record is not None and record.get("format_version") != FORMAT_VERSION:
+    if record is not None and record.get("format_version") not in FORMAT_VERSIONS.values():
         raise ValueError(
             f"uns[{RECORD_KEY!r}] has format version {record.get('format_version')}, but this version of tmtl reads "
-            f"format {FORMAT_VERSION}. Upgrade tmtl."
+            f"formats up to {max(FORMAT_VERSIONS.values())}. Upgrade tmtl."
         )
     return record
+
+
+def require_one_preparation(rna: AnnData) -> None:
+    """Refuse cells that were prepared apart and then joined: their columns are other genes, on other scales."""
+    record = stored_record(rna)
+    stamps = set(rna.obs[STAMP].astype(object).fillna("")) if STAMP in rna.obs else set()
+    if record is None:  # concat drops .uns by default
+        is_joined = len(stamps) > 1 or SCALED_KEY in rna.obsm
+    elif not {"steps", "options", "log"} <= set(record):  # it kept only what the parts agree on
+        is_joined = True
+    elif stamps:
+        is_joined = stamps != {record.get("id")}
+    else:
+        kept = record["log"].query("unit == 'cells'")["kept"]
+        is_joined = rna.n_obs > kept.min()
+    if is_joined:
+        raise ValueError(
+            "This data seems to be concatenated from parts that were each prepared alone, so its prepared values mean "
+            "other genes in each part. Concatenate the raw counts, and run ts.pp.prepare once, with batch_key=."
+        )
+
+
+def dropped_types(mdata: MuData, rna_mod: str | None = None) -> dict[str, int]:
+    """The number of cells of each type that preprocessing dropped for being too small."""
+    record = stored_record(mdata.mod[find_modality(list(mdata.mod), "rna", rna_mod)])
+    return json.loads((record or {}).get("dropped_types", "{}"))
+
+
+def why_dropped(mdata: MuData, label: str) -> str:
+    """A sentence for an error about a cell type that preprocessing dropped. Empty for any other label."""
+    for name, adata in mdata.mod.items():
+        if RECORD_KEY in adata.uns and (n_cells := dropped_types(mdata, name).get(str(label))):
+            return (
+                f"ts.pp.prepare dropped {str(label)!r}, which had {n_cells} cells: prepare the raw data with "
+                f"min_cells={n_cells} to keep it."
+            )
+    return ""
 
 
 def preprocessing_log(mdata: MuData, rna_mod: str | None = None, prot_mod: str | None = None) -> pd.DataFrame:
@@ -78,14 +144,17 @@ def preprocessing_log(mdata: MuData, rna_mod: str | None = None, prot_mod: str |
 def scaled_genes(rna: AnnData, record: Mapping[str, Any]) -> tuple[np.ndarray, RnaTransform]:
     """The standardised matrix and its transform, without the genes that the user has dropped since."""
     transform = RnaTransform.from_dict(record["transform"])
-    if SCALED_KEY not in rna.obsm or rna.obsm[SCALED_KEY].shape[1] != len(transform.genes):
+    if SCALED_KEY not in rna.obsm or rna.obsm[SCALED_KEY].shape[1] != len(transform.features):
         raise ValueError(f"The RNA modality's obsm[{SCALED_KEY!r}] was removed or changed. {_PREPARE_AGAIN}")
     selected = rna.var_names[selection(rna, "gene")]
     unknown = selected.difference(transform.genes)
     if len(unknown):
         raise ValueError(f"Genes were renamed or selected after preprocessing: {sample(unknown)}. {_PREPARE_AGAIN}")
     scaled, keep = np.asarray(rna.obsm[SCALED_KEY], dtype=np.float32), transform.genes.isin(selected)
-    return (scaled, transform) if keep.all() else (np.ascontiguousarray(scaled[:, keep]), transform.subset(keep))
+    if keep.all():
+        return scaled, transform
+    subset = transform.subset(keep)
+    return np.ascontiguousarray(scaled[:, transform.features.get_indexer(subset.features)]), subset
 
 
 def selection(adata: AnnData, noun: str, column: str = SELECTED) -> np.ndarray:
@@ -99,6 +168,7 @@ def prepared_data(mdata: MuData, rna_mod: str | None = None, prot_mod: str | Non
     """The selected genes and proteins of the cells that both modalities hold, in the RNA modality's order."""
     rna_mod, prot_mod = resolve_modalities(mdata, rna_mod, prot_mod)
     rna, prot = mdata.mod[rna_mod], mdata.mod[prot_mod]
+    require_one_preparation(rna)
     record = stored_record(rna)
     if record is None:
         raise ValueError(
@@ -115,6 +185,18 @@ def prepared_data(mdata: MuData, rna_mod: str | None = None, prot_mod: str | Non
     keep = selection(prot, "protein")
     proteins = prot.var_names[keep]
     Y = as_dense(prot.X)[np.ix_(prot.obs_names.get_indexer(cells), keep)]
-    check_finite(X, cells, transform.genes, what=f"mdata[{rna_mod!r}].obsm[{SCALED_KEY!r}]")
+    check_finite(X, cells, transform.features, what=f"mdata[{rna_mod!r}].obsm[{SCALED_KEY!r}]")
     check_finite(Y, cells, proteins, what=f"mdata[{prot_mod!r}].X", allow_nan=True)
-    return Prepared(X, Y, cells, transform.genes, proteins, transform)
+    options = json.loads(record["options"])
+    return Prepared(
+        X,
+        Y,
+        cells,
+        transform.genes,
+        proteins,
+        transform,
+        flavor=options.get("flavor", "paper"),
+        min_cells=options["min_cells"],
+        domain_key=str(record.get("domain_key", "")) or None,
+        dropped_types=dropped_types(mdata, rna_mod),
+    )

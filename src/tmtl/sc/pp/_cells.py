@@ -1,14 +1,12 @@
 """The steps that drop cells."""
 
 import numpy as np
-import pandas as pd
 
-from tmtl._limits import MAX_DOMAINS
+from tmtl.sc._guards import SMALL_PANEL, describe_sizes, require_few_domains, warn_of_placeholders
 from tmtl.sc._prepared import StepName
 from tmtl.sc._resolve import DEFAULT_DOMAIN_KEY, resolve_labels
-from tmtl.sc._text import sample
 from tmtl.sc.pp._genes import library_sizes
-from tmtl.sc.pp._proteins import SMALL_PANEL, protein_totals
+from tmtl.sc.pp._proteins import protein_totals
 from tmtl.sc.pp._state import State, step
 
 _MIN_CELLS = 3
@@ -25,21 +23,14 @@ def filter_cell_types(state: State) -> None:
         remedy = "Lower min_cells" if len(sizes) > 1 else "Add cells of other types"
         raise ValueError(
             f"Transfer needs at least 2 cell types with min_cells={min_cells} cells, but {key!r} has {len(large)}. "
-            f"Cells seen: {_describe(sizes)}. {remedy}, or choose another domain_key."
+            f"Cells seen: {describe_sizes(sizes)}. {remedy}, or choose another domain_key."
         )
-    if len(large) > MAX_DOMAINS:
-        raise ValueError(
-            f"{key!r} has {len(large)} cell types, over the limit of {MAX_DOMAINS}. "
-            "Raise min_cells, or choose a coarser domain_key."
-        )
+    require_few_domains(len(large), key, "Raise min_cells, or choose a coarser domain_key.")
+    warn_of_placeholders(labels[labels.isin(large.index)], key)
+    state.domain_key, state.dropped_types = key, {str(label): int(size) for label, size in small.items()}
     state.keep_cells(labels.notna().to_numpy(), f"no label in {key!r}")
     keep = labels.dropna().isin(large.index).to_numpy()
-    state.keep_cells(keep, f"cell types under {min_cells} cells: {_describe(small)}")
-
-
-def _describe(sizes: pd.Series, limit: int = 20) -> str:
-    shown = ", ".join(f"{sample([label])} ({size})" for label, size in sizes.iloc[:limit].items())
-    return (shown or "none") + (f" and {len(sizes) - limit} more" if len(sizes) > limit else "")
+    state.keep_cells(keep, f"cell types under {min_cells} cells: {describe_sizes(small)}")
 
 
 @step(StepName.FILTER_CELLS, before=(StepName.LOG_NORMALIZE, StepName.CLR))

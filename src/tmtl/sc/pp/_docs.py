@@ -46,8 +46,9 @@ preprocessing_docs = shared_docs(
             At most this many of the most variable genes are kept.""",
     gene_ranking="""
         gene_ranking
-            ``"vst"`` is Seurat's method on counts; ``"variance"`` is the variance of the normalised values. The latter
-            is also used if you normalised the RNA yourself, or if there are too few genes (about 30) for vst.""",
+            ``"vst"`` is Seurat's method on counts, ``"variance"`` the variance of the normalised values, and
+            ``"poisson"`` its excess over that of Poisson counts. Variance is also used if you normalised the RNA
+            yourself, or if there are too few genes (about 30) for vst.""",
     max_gene_correlation="""
         max_gene_correlation
             Of two genes with a larger absolute correlation, the less variable is dropped.""",

@@ -2,18 +2,23 @@
 
 import logging
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from tmtl._limits import MAX_GENES, require_memory
 from tmtl.sc._prepared import VARIABILITY, StepName
-from tmtl.sc._transform import RnaTransform, log_normalize_in_place
+from tmtl.sc._resolve import has_labels, resolve_labels
+from tmtl.sc._scale import ValueScale
+from tmtl.sc._transform import RnaProfile, RnaTransform, log_normalize_in_place
 from tmtl.sc.pp._state import State, step
 
 logger = logging.getLogger(__name__)
 
 _MIN_DISTINCT_MEANS = 30  # on fewer points, loess is singular or fits the noise
+_MIN_CELLS_FOR_DETECTION = 20
 
 
 @step(StepName.FILTER_GENES, before=(StepName.FILTER_CELLS, StepName.LOG_NORMALIZE))
@@ -82,14 +87,24 @@ def prune_correlated_genes(state: State) -> None:
 @step(StepName.SCALE_GENES, after=(StepName.LOG_NORMALIZE,))
 def scale_genes(state: State) -> None:
     """Build the dense matrix of the selected genes, with mean 0 and variance 1."""
+    require_room(state)
+    apply_transform(state, _fit_transform(state))
+
+
+def require_room(state: State) -> None:
+    """Refuse a selection whose dense matrix is too large."""
     shape = n_cells, n_genes = len(state.cells), int(state.rna.selected.sum())
     if n_genes > MAX_GENES:
         raise ValueError(f"{n_genes} genes are selected, over the limit of {MAX_GENES}. Select with n_top_genes.")
     require_memory(4 * n_cells * n_genes, f"A dense matrix of shape {shape}", "Lower n_top_genes, or take one batch.")
-    state.transform = _fit_transform(state)
-    state.scaled = np.empty((n_cells, len(state.transform.genes)), dtype=np.float32)
+
+
+def apply_transform(state: State, transform: RnaTransform) -> None:
+    """Make the kept cells' features, and keep the transform for new cells."""
+    state.transform = replace(transform, profile=_profile(state, transform.library_genes))
+    state.scaled = np.empty((len(state.cells), len(transform.features)), dtype=np.float32)
     for part, chunk in state.rna.chunks():
-        state.scaled[part] = state.transform.apply(chunk, state.rna.features)
+        state.scaled[part] = transform.apply(chunk, state.rna.features)
 
 
 def _fit_transform(state: State) -> RnaTransform:
@@ -103,8 +118,25 @@ def _fit_transform(state: State) -> RnaTransform:
         scales=np.sqrt(variances),
         library_genes=rna.features[library],
         library_shares=totals / (totals.sum() or 1),
-        target_sum=options.target_sum if options.normalize_rna else None,
+        target_sum=state.target_sum if options.normalize_rna else None,
         allow_fractional=options.allow_fractional,
+    )
+
+
+def _profile(state: State, library_genes: pd.Index) -> RnaProfile:
+    rna, key = state.rna, state.domain_key
+    columns = rna.features.get_indexer(library_genes)
+    types = np.zeros(len(state.cells), dtype=int)
+    if key is not None and has_labels(state.mdata, key):
+        types = pd.factorize(resolve_labels(state.mdata, key).reindex(state.cells), use_na_sentinel=False)[0]
+    membership = sparse.csc_matrix((np.ones(len(types)), (types, np.arange(len(types)))))
+    n_detected = sum(membership[:, part] @ (chunk[:, columns] != 0) for part, chunk in rna.chunks()).toarray()
+    sizes = np.bincount(types)
+    large = sizes >= min(_MIN_CELLS_FOR_DETECTION, sizes.max())
+    return RnaProfile(
+        layer=rna.source.layer if rna.source.layer == state.options.layer else None,
+        detection=(n_detected[large] / sizes[large, None]).min(axis=0).astype(np.float32),
+        scale=ValueScale.of(rna.sample(columns)),
     )
 
 
@@ -155,7 +187,7 @@ def _selected_chunks(state: State, *, normalized: bool) -> Iterator[sparse.csr_m
     for _, chunk in rna.chunks():
         values = chunk[:, rna.selected]
         if normalized and options.normalize_rna:
-            log_normalize_in_place(values, chunk @ rna.in_total.astype(np.float64), options.target_sum)
+            log_normalize_in_place(values, chunk @ rna.in_total.astype(np.float64), state.target_sum)
         yield values
 
 

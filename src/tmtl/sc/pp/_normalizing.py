@@ -2,17 +2,17 @@
 
 from mudata import MuData
 
-from tmtl.sc.pp import _genes, _proteins
+from tmtl.sc.pp import _features, _genes, _proteins
 from tmtl.sc.pp._apply import apply_steps
 from tmtl.sc.pp._docs import preprocessing_docs
-from tmtl.sc.pp._options import PrepareOptions
+from tmtl.sc.pp._options import DEFAULT_TARGET_SUM, PrepareOptions
 
 
 @preprocessing_docs
 def log_normalize(
     mdata: MuData,
     *,
-    target_sum: float = PrepareOptions.target_sum,
+    target_sum: float = DEFAULT_TARGET_SUM,
     rna_mod: str | None = None,
     prot_mod: str | None = None,
     copy: bool = False,
@@ -75,7 +75,7 @@ def select_variable_genes(
     """
     return apply_steps(
         mdata,
-        [_genes.select_variable_genes],
+        [_features.select_genes],
         rna_mod,
         prot_mod,
         copy,

@@ -1,41 +1,42 @@
 """The steps that select and normalise proteins. NaN stands for a protein that was not measured in a cell."""
 
-import re
-
 import numpy as np
-import pandas as pd
 
-from tmtl._limits import require_memory
-from tmtl.sc._counts import as_dense, row_slices
+from tmtl.sc import _guards as guards
+from tmtl.sc._counts import row_slices
 from tmtl.sc._prepared import MAX_CORRELATION, StepName
-from tmtl.sc._resolve import has_labels, resolve_labels
-from tmtl.sc._text import sample, suggest, warn
+from tmtl.sc._text import warn
 from tmtl.sc.pp._state import State, step
 
-SMALL_PANEL = 3
 _MIN_MEASURED = 10  # a correlation over fewer cells says nothing
-_LIKELY_CONTROL = re.compile(
-    r"isotype|iso$|(^|[\W_])iso[\W_]|control|ctrl|hashtag|(^|[\W_])(hto|hash)([\W_\d]|$)|^unmapped$"
-    r"|^(mouse|rat|hamster)[\W_]*igg|^igg(1|2[ab])([\W_k]|$)",
-    re.IGNORECASE,
-)
 
 
 @step(StepName.EXCLUDE_PROTEINS, before=(StepName.FILTER_CELLS, StepName.CLR))
 def exclude_proteins(state: State) -> None:
     """Take the named proteins out of the panel."""
-    names, features = state.options.exclude_proteins, state.prot.features
-    if unknown := [name for name in names if name not in features]:
-        raise KeyError(f"exclude_proteins names {sample(unknown)}, not in the panel. {suggest(unknown[0], features)}")
-    _shrink_panel(state, ~features.isin(names), "named in exclude_proteins")
+    _shrink_panel(
+        state, guards.not_excluded(state.prot.features, state.options.exclude_proteins), "named in exclude_proteins"
+    )
 
 
 @step(StepName.DROP_SPARSE_PROTEINS, before=(StepName.CLR,))
 def drop_sparse_proteins(state: State) -> None:
     """Take the proteins that are mostly zero out of the panel."""
-    values, threshold = _values(state), state.options.max_zero_fraction
+    values, threshold = state.prot.dense(), state.options.max_zero_fraction
     zero_fractions = _measured_mean(np.where(np.isnan(values), np.nan, values == 0), axis=0)
     _shrink_panel(state, zero_fractions <= threshold, f"zero in more cells than max_zero_fraction={threshold:g}")
+
+
+def separate_panels(state: State) -> None:
+    """In a joint study, take a protein that is all zero in a batch as unmeasured. The user's counts are kept."""
+    if not state.is_joint:
+        return
+    prot, values = state.prot, state.prot.dense(np.float32)
+    batches = guards.batches_to_check(state.mdata, state.batch_key, state.cells)
+    guards.find_unmeasured(values, prot, batches, set_nan=True, remedy="Set them to NaN to say so.")
+    matrix = np.zeros(prot.source.matrix.shape, dtype=np.float32)
+    matrix[prot.rows] = values
+    prot.source = prot.source._replace(matrix=matrix)
 
 
 def _shrink_panel(state: State, keep: np.ndarray, reason: str) -> None:
@@ -47,7 +48,7 @@ def _shrink_panel(state: State, keep: np.ndarray, reason: str) -> None:
 
 def protein_totals(state: State) -> np.ndarray:
     """Each kept cell's total over the panel, scaled up by the usual share of the proteins not measured in it."""
-    counts = _values(state)[:, state.prot.in_total]
+    counts = state.prot.dense()[:, state.prot.in_total]
     means = _measured_mean(counts, axis=0)
     share_seen = 1 - np.isnan(counts) @ means / (means.sum() or 1)
     return np.nansum(counts, axis=1) / np.maximum(share_seen, 1e-12)
@@ -56,10 +57,10 @@ def protein_totals(state: State) -> np.ndarray:
 @step(StepName.CLR)
 def clr(state: State) -> None:
     """Normalise all proteins by the centred log-ratio, unless the user has normalised them."""
-    values, prot = _values(state), state.prot
-    _warn_of_controls(prot.features[prot.selected])
-    if state.options.normalize_prot:
-        _warn_of_absent_proteins(state, values)
+    values, prot = state.prot.dense(), state.prot
+    guards.warn_of_non_proteins(prot)
+    if not state.is_joint:
+        _find_unmeasured(state, values)
     varies = np.fmax.reduce(values, axis=0) > np.fmin.reduce(values, axis=0)
     if not (varies & prot.selected).any():
         raise ValueError(f"None of the {prot.selected.sum()} proteins varies over the {len(values)} cells.")
@@ -73,7 +74,7 @@ def _log_centres(state: State, logs: np.ndarray) -> np.ndarray:
     protein_means, panel = _measured_mean(logs, axis=0), state.prot.in_total
     if state.options.clr_mode == "per_protein":
         return protein_means
-    if panel.sum() <= SMALL_PANEL:
+    if panel.sum() <= guards.SMALL_PANEL:
         message = (
             f"CLR per cell divides by the panel's mean, which on a panel of {panel.sum()} removes much of the signal. "
             "Pass clr_mode='per_protein'."
@@ -90,11 +91,14 @@ def _log_centres(state: State, logs: np.ndarray) -> np.ndarray:
 def screen_proteins(state: State) -> None:
     """Keep the proteins that correlate with some selected gene."""
     prot, threshold = state.prot, state.options.min_protein_correlation
-    best = _largest_correlations(np.asarray(state.scaled), np.asarray(state.normalized_proteins))
+    best = _largest_correlations(
+        np.asarray(state.scaled)[:, : state.rna.selected.sum()], np.asarray(state.normalized_proteins)
+    )
     if not (best[prot.selected] >= threshold).any():
         raise ValueError(
             f"None of {prot.selected.sum()} proteins passes min_protein_correlation={threshold:g}: the largest |r| "
-            f"with any of {state.rna.selected.sum()} genes is {best[prot.selected].max():.3f}. Lower the threshold."
+            f"with any of {state.rna.selected.sum()} genes is {best[prot.selected].max():.3f}. Lower the threshold. "
+            + guards.OTHER_CELLS_HINT
         )
     prot.annotations[MAX_CORRELATION] = best
     state.keep_features(prot, best >= threshold, f"|r| under {threshold:g} with every kept gene")
@@ -118,39 +122,10 @@ def _largest_correlations(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     return np.sqrt(squared.max(axis=0))
 
 
-def _warn_of_controls(names: pd.Index) -> None:
-    if likely := [name for name in names if _LIKELY_CONTROL.search(name)]:
-        warn(
-            f"These look like isotype controls, hashtags or unmapped reads: {sample(likely, 30)}. "
-            "They are treated as proteins unless you name them in exclude_proteins."
-        )
-
-
-def _warn_of_absent_proteins(state: State, counts: np.ndarray) -> None:
-    key = state.batch_key or "batch"
-    groups = {"all cells": np.arange(len(counts))}
-    if state.batch_key is not None or has_labels(state.mdata, key):
-        try:
-            batches = resolve_labels(state.mdata, key).reindex(state.cells)
-            groups = {f"{key} {name!r}": rows for name, rows in batches.groupby(batches).indices.items()} or groups
-        except ValueError:
-            if state.batch_key is not None:  # a column that nobody asked for must not stop the run
-                raise
-    absent = {
-        place: state.prot.features[state.prot.selected & (np.fmax.reduce(counts[rows], axis=0) == 0)]
-        for place, rows in groups.items()
-    }
-    if found := [f"{sample(names, 10)} in {place}" for place, names in absent.items() if len(names)]:
-        warn(
-            f"Some proteins are all zero, and may be unmeasured: {'; '.join(found[:10])}. If so, name them in "
-            "exclude_proteins, or set those counts to NaN and pass allow_unmeasured=True."
-        )
-
-
-def _values(state: State) -> np.ndarray:
-    shape = len(state.cells), len(state.prot.features)
-    require_memory(32 * shape[0] * shape[1], f"A protein matrix of shape {shape}", "Check prot_mod, or take one batch.")
-    return as_dense(state.prot.values[state.prot.rows]).astype(np.float64)
+def _find_unmeasured(state: State, counts: np.ndarray) -> None:
+    batches = guards.batches_to_check(state.mdata, state.batch_key, state.cells)
+    remedy = "If so, name them in exclude_proteins, or set those counts to NaN and pass allow_unmeasured=True."
+    guards.find_unmeasured(counts, state.prot, batches, set_nan=False, remedy=remedy)
 
 
 def _measured_mean(values: np.ndarray, axis: int) -> np.ndarray:

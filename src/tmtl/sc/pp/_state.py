@@ -1,45 +1,20 @@
 """The work in progress that the steps of preprocessing share. The user's object is only read until they all pass."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import wraps
 
 import numpy as np
 import pandas as pd
 from mudata import MuData
-from scipy import sparse
 
-from tmtl.sc._counts import Matrix, as_csr, row_slices
+from tmtl.sc._guards import Modality
 from tmtl.sc._prepared import StepName
-from tmtl.sc._transform import RnaTransform
-from tmtl.sc.pp._options import PrepareOptions
+from tmtl.sc._transform import FeatureTransform, RnaTransform
+from tmtl.sc.pp._options import DEFAULT_TARGET_SUM, PrepareOptions
 
 logger = logging.getLogger(__name__)
-
-
-@dataclass
-class Modality:
-    """One modality's input values, and which of its cells and features are still in use."""
-
-    name: str
-    layer: str | None
-    values: Matrix
-    features: pd.Index
-    rows: np.ndarray  # the row in `values` of each kept cell
-    in_total: np.ndarray  # the features that a cell's size factor is taken over
-    selected: np.ndarray
-    annotations: dict[str, np.ndarray] = field(default_factory=dict)  # further columns for .var
-
-    @property
-    def place(self) -> str:
-        """Where the user finds the input values."""
-        return f"mdata[{self.name!r}]." + ("X" if self.layer is None else f"layers[{self.layer!r}]")
-
-    def chunks(self) -> Iterator[tuple[slice, sparse.csr_matrix]]:
-        """Float32 copies of the kept cells' values, a few cells at a time."""
-        for part in row_slices(len(self.rows), len(self.features)):
-            yield part, as_csr(self.values[self.rows[part]])
 
 
 @dataclass
@@ -56,6 +31,8 @@ class State:
     earlier_steps: tuple[str, ...] = ()  # those whose results are in `mdata` already
     new_steps: list[str] = field(default_factory=list)
     log: list[tuple[str, str, int, int, str]] = field(default_factory=list)
+    dropped_types: dict[str, int] = field(default_factory=dict)
+    ranked_features: FeatureTransform | None = None  # a by-product of ranking the genes
     scaled: np.ndarray | None = None
     transform: RnaTransform | None = None
     normalized_proteins: np.ndarray | None = None
@@ -64,6 +41,17 @@ class State:
     def steps(self) -> list[str]:
         """The names of all steps that have begun, in order."""
         return [*self.earlier_steps, *self.new_steps]
+
+    @property
+    def target_sum(self) -> float:
+        """The library size that cells are scaled to. The full flavor learns its own along with its features."""
+        learned = None if self.transform is None else self.transform.target_sum
+        return self.options.target_sum or learned or DEFAULT_TARGET_SUM
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether the cells are those of several batches, each with a panel of its own."""
+        return self.options.flavor == "full" and self.batch_key is not None and self.options.allow_unmeasured
 
     def keep_cells(self, keep: np.ndarray, reason: str) -> None:
         """Drop the other cells, and log why."""

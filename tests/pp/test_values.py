@@ -10,8 +10,8 @@ from scipy import sparse
 
 import tmtl.sc as ts
 from tmtl import _limits
+from tmtl.sc._guards import _labels
 from tmtl.sc._prepared import prepared_data, preprocessing_log
-from tmtl.sc.pp import _cells
 
 pytestmark = strict
 
@@ -30,15 +30,30 @@ def test_counts_in_another_layer():
     rna = tables()[0]
     mdata = as_mudata(log_normalized(rna))
     mdata["rna"].layers["umi"] = rna.to_numpy()
+    assert_refused(mdata, r"layer=.*\(perhaps 'umi'\)")
     assert_refused(mdata, "Did you mean 'umi'", KeyError, layer="umis")
     assert_clean_result(mdata, layer="umi")
     np.testing.assert_array_equal(mdata["rna"].layers["counts"], rna.loc[mdata.obs_names])
 
 
+def test_counts_in_raw_are_used_if_nothing_else_holds_any():
+    rna = tables()[0]
+    mdata = as_mudata(log_normalized(rna))
+    mdata["rna"].raw = as_mudata(rna.iloc[:, ::-1].assign(not_variable=9.0))["rna"]
+    assert_clean_result(mdata)
+    np.testing.assert_array_equal(mdata["rna"].layers["counts"].toarray(), rna.loc[mdata.obs_names])
+    np.testing.assert_array_equal(mdata["rna"].layers["tmtl_previous_X"], log_normalized(rna).loc[mdata.obs_names])
+
+
+def test_counts_in_a_dask_array():
+    array = pytest.importorskip("dask.array")
+    mdata = as_mudata(convert=lambda values: array.from_array(sparse.csr_matrix(values), (200, -1), asarray=False))
+    assert_clean_result(mdata)
+
+
 def test_normalised_values_are_never_normalised_again():
     rna, prot, _ = tables()
     mdata = as_mudata(log_normalized(rna))
-    mdata["rna"].raw = as_mudata()["rna"]
     assert_refused(mdata, "does not hold raw counts.*layer=.*normalize_rna=False")
     assert_refused(mdata, "normalised already.*normalize_rna=False", allow_fractional=True)
     assert_refused(as_mudata(prot=prot - prot.mean()), "layer=.*normalize_prot=False", allow_fractional=True)
@@ -162,7 +177,9 @@ def test_thresholds_that_leave_nothing():
     assert_refused(as_mudata(obs=obs.assign(cell_type="NK")), r"at least 2 cell types.*'NK' \(600\)")
     assert_refused(as_mudata(), r"min_cells=500.*'CD4 T' \(\d+\)", min_cells=500)
     assert_refused(
-        as_mudata(rna * (rna.cumsum() < 500)), r"60 genes passes min_detection=1.*of \d+ cells", min_detection=1
+        as_mudata(rna * (np.arange(600)[:, None] % 60 != np.arange(60))),
+        r"60 genes passes min_detection=1.*of \d+ cells",
+        min_detection=1,
     )
     assert_refused(
         as_mudata(), r"8 proteins passes min_protein_correlation=0.99.* is 0\.\d+", min_protein_correlation=0.99
@@ -187,6 +204,6 @@ def test_bad_options(option, value, error):
 def test_limits(monkeypatch):
     monkeypatch.setattr(_limits, "available_memory", lambda: 20_000)
     assert_refused(as_mudata(prot=tables()[1]), "needs about", MemoryError)
-    assert_refused(as_mudata(), "Lower n_top_genes", MemoryError, normalize_prot=False)
-    monkeypatch.setattr(_cells, "MAX_DOMAINS", 2)
+    assert_refused(as_mudata(prot=np.log1p(tables()[1])), "Lower n_top_genes", MemoryError, normalize_prot=False)
+    monkeypatch.setattr(_labels, "MAX_DOMAINS", 2)
     assert_refused(as_mudata(), "3 cell types, over the limit of 2.*domain_key")
