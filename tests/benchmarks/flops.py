@@ -3,7 +3,7 @@
 from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
-from tmtl.solver._design import Design
+from tmtl.solver._design import Design, ExtendedDesign
 from tmtl.solver._linear import Whitener, _ArrowSolver, _SampleSolver, _WideContrast
 
 
@@ -17,6 +17,7 @@ def _gram_product(design, features, values, out):
 # Each entry is given the call's arguments, after the call.
 COSTS = [
     (Design.gram, "func", lambda design: design.n * design.p**2),
+    (ExtendedDesign.gram, "func", lambda design: (design.n - design._head.n) * design.p**2),
     (Design, "gram_product", _gram_product),
     (Design, "gram_block", lambda design, a, b: 0 if design.keeps_gram else len(a) * len(b) * design.n),
     (Whitener, "__init__", lambda _, matrix, ridge: len(matrix) ** 3 / 3),

@@ -104,6 +104,43 @@ def splits(args):
     print(f"B1 over B3: {base['B1'] / base['B3']:.2f}x")
 
 
+def _cpu_seconds(source, folder, task, name):
+    """One measurement in a new process that imports tmtl from `source`."""
+    command = [sys.executable, HERE / "timed.py", task, Path(folder) / f"{name}.npz"]
+    done = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(source)}, stdout=subprocess.PIPE, check=True)
+    return np.array(done.stdout.split(), float)
+
+
+def against_release(args):
+    """Paths and a default split, against an earlier version of the source, in turns."""
+    if args.release is None:
+        print("not run: pass --release")
+        return
+    sources = (args.release, HERE.parents[1] / "src")
+    with tempfile.TemporaryDirectory() as folder:
+        for name in WORKLOADS:
+            X, Y, domains = load(name)
+            Xs, Ys = workloads.training_halves(X, Y, domains)
+            halves = {"path_X": np.vstack(Xs), "path_Y": np.vstack(Ys), "sizes": list(map(len, Xs))}
+            np.savez(Path(folder) / name, X=X, Y=Y, domains=domains, lams=workloads.PATH_PENALTIES, **halves)
+        for task, name, labels in [
+            *(("paths", n, ("fused path", "pooled path")) for n in WORKLOADS),
+            ("split", "B3", ("split",)),
+        ]:
+            old, new = np.min([[_cpu_seconds(s, folder, task, name) for s in sources] for _ in range(2)], axis=0)
+            for label, before, now in zip(labels, old, new, strict=True):
+                print(f"{name} {label}: {before:.3f} s before, {now:.3f} s now, {now / before:.2f}x")
+
+
+def flavors(args):
+    """A default split of B3 with each flavor of preprocessing, in turns."""
+    sets = [StudyData(*workloads.liu("B3", flavor=flavor)) for flavor in ("paper", "full")]
+    times = np.mean([[split_seconds(data, DEFAULT_METHODS, split) for data in sets] for split in range(2)], axis=0)
+    for data, spent in zip(sets, times, strict=True):
+        print(f"{data.X.shape[1]} features, {data.Y.shape[1]} proteins, {len(data.members)} types: {spent:.1f} s")
+    print(f"full over paper: {times[1] / times[0]:.1f}x")
+
+
 def blas(args):
     """The share of a split's time in BLAS and LAPACK, and of the machine's matrix-product rate."""
     A = np.ones((2000, 2000), np.float32)
@@ -207,13 +244,17 @@ def start_up(args):
 
 
 def main():
-    sections = {f.__name__: f for f in (peers, splits, blas, parallel, scaling, early_stopping, start_up)}
+    sections = {
+        f.__name__: f
+        for f in (peers, splits, against_release, flavors, blas, parallel, scaling, early_stopping, start_up)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", default=list(sections), help=f"any of {', '.join(sections)}")
     parser.add_argument("--peers", nargs="+", default=PEERS, choices=PEERS, help="the solvers to compare with")
     parser.add_argument("--adelie-python", help="a Python that has adelie and threadpoolctl")
     parser.add_argument("--cut-off", type=float, default=105, help="end a peer at this multiple of tmtl's time")
     parser.add_argument("--n-splits", type=int, default=2, help="splits a batch for early_stopping")
+    parser.add_argument("--release", type=Path, help="the src folder of the version for against_release")
     args = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)
     path_seconds(*workloads.training_halves(*workloads.site_one((50, 50), 100, 5)))

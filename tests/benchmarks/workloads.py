@@ -32,18 +32,18 @@ def site_one(sizes=SITE_ONE_SIZES, n_genes=1554, n_proteins=77, seed=0):
     return np.vstack(Xs), np.vstack(Ys), np.repeat([f"type {d:03}" for d in range(len(sizes))], sizes)
 
 
-def prepared_liu(batch):
+def prepared_liu(batch, **options):
     """One prepared batch of liu2021_pbmc."""
     mdata = ts.datasets.liu2021_pbmc()
     with warnings.catch_warnings(action="ignore"):  # the isotype controls stay in, as in the paper
         mdata = mdata[mdata.obs["batch"] == batch].copy()
-        ts.pp.prepare(mdata)
+        ts.pp.prepare(mdata, **options)
     return mdata
 
 
-def liu(batch, keys=("cell_type",)):
+def liu(batch, keys=("cell_type",), **options):
     """Its genes, proteins and labels as arrays."""
-    mdata = prepared_liu(batch)
+    mdata = prepared_liu(batch, **options)
     prepared = prepared_data(mdata)
     return prepared.X, prepared.Y, *(mdata.obs.loc[prepared.cells, key].to_numpy(str) for key in keys)
 

@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING, Any
 from ._arrays import dense_array, observed_patterns
 from ._design import Design, ExtendedDesign
 from ._fused import FusedFit, fit_fused, fused_path
-from ._gradient import row_norms
 from ._linear import Whitener
-from ._loss import CommonLoss, Loss, Moments
+from ._loss import CommonLoss, Loss, Moments, row_norms
 from ._path import Path, penalty_scale, zeroing_penalty
 from ._projection import ConfidenceSets, check_radii, project
 from ._settings import WEIGHT_FAMILIES, check_solver, family_weights, warn_unconverged

@@ -6,8 +6,8 @@ runs in its Douglas-Rachford form, whose one variable ``w`` is the sparse iterat
 
 import numpy as np
 
-from ._gradient import row_norms
 from ._linear import LinearSolver, factorise
+from ._loss import row_norms
 from ._precision import has_stalled
 from ._solution import NEAR_THRESHOLD, Point, Solution, Stopping, group_gap, relative_gap
 

@@ -6,14 +6,9 @@ domains. But most contrast rows lie far below their threshold, and a bound from 
 
 import numpy as np
 
-from ._loss import Loss
+from ._loss import Loss, row_norms
 
 _MOST = 0.5  # beyond this share of the rows, picking them out costs more than computing all
-
-
-def row_norms(array: np.ndarray) -> np.ndarray:
-    """The Euclidean norm of each row."""
-    return np.sqrt(np.vecdot(array, array))
 
 
 class Gradient:

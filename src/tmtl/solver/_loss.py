@@ -12,6 +12,11 @@ _OVERHEAD = 2e6  # the multiplications that take as long as bounding one block o
 _NEARLY_ALL = 0.75  # beyond this share of the features, picking them out costs more than multiplying by zeros
 
 
+def row_norms(array: np.ndarray) -> np.ndarray:
+    """The Euclidean norm of each row."""
+    return np.sqrt(np.vecdot(array, array))
+
+
 @dataclass(frozen=True)
 class Moments:
     """All that the loss needs of one domain."""
@@ -160,6 +165,11 @@ class Loss:
         """The same samples as one domain."""
         groups = [(tasks, CommonLoss([group.total])) for tasks, group in self.groups]
         return Loss(groups, [self.sizes.sum()], lambda: self.in_float64.pooled())
+
+    @cached_property
+    def cross_norms(self) -> np.ndarray:
+        """The row norms of `cross`."""
+        return row_norms(self.cross)
 
     @cached_property
     def feature_norms(self) -> np.ndarray:

@@ -8,8 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ._gradient import row_norms
-from ._loss import Loss
+from ._loss import Loss, row_norms
 from ._solution import Point, Solution, Stopping, group_gap
 
 _MAX_ITER = 20_000

@@ -7,8 +7,7 @@ import numpy as np
 
 from ._admm import solve_working_set
 from ._coordinate import solve_taskwise
-from ._gradient import row_norms
-from ._loss import Loss
+from ._loss import Loss, row_norms
 from ._paper import solve_paper
 from ._precision import rounding_allowance
 from ._solution import Point, Solution, Stopping
@@ -98,14 +97,19 @@ class Path:
         stopping = self._stopping
         if (units & (thresholds.min(axis=0) < self._float32_floor)).any():
             previous = self._widened(previous)
-        rough = self._run_solver(previous, thresholds, units, stopping)
-        if rough.point.loss.dtype == np.float64:
-            return rough
-        gap = rough.gap + rounding_allowance(rough.point, thresholds, rough.gap, taskwise=self._taskwise)[units].max()
+        if previous.point.loss.dtype == np.float64:
+            return self._run_solver(previous, thresholds, units, stopping)
+
+        def allowance(point: Point, gap: float) -> float:
+            return float(rounding_allowance(point, thresholds, gap, taskwise=self._taskwise)[units].max())
+
+        # A few more iterations cost less than float64, so leave room for the allowance that the start suggests.
+        rough = self._run_solver(previous, thresholds, units, stopping.leaving(1.1 * allowance(previous.point, 0)))
+        gap = rough.gap + allowance(rough.point, rough.gap)
         if stopping.max_iter is not None:
             stopping = replace(stopping, max_iter=stopping.max_iter - rough.n_iter)
         if not self._exact_gaps and (gap <= stopping.tol or (stopping.max_iter == 0 and not rough.converged)):
-            return replace(rough, gap=float(gap), converged=bool(gap <= stopping.tol))
+            return replace(rough, gap=gap, converged=gap <= stopping.tol)
         precise = self._run_solver(self._widened(rough), thresholds, units, stopping)
         if precise.n_iter == 0:  # float32 was right, and the path can stay in it
             return replace(precise, point=rough.point, n_iter=rough.n_iter)
@@ -141,5 +145,5 @@ def zeroing_penalty(loss: Loss, weights: np.ndarray, *, taskwise: bool) -> np.nd
     if taskwise:
         largest = np.abs(loss.cross).reshape(loss.n_blocks, loss.p, -1).max(axis=1)
     else:
-        largest = row_norms(loss.cross).reshape(loss.n_blocks, -1).max(axis=1, keepdims=True)
+        largest = loss.cross_norms.reshape(loss.n_blocks, -1).max(axis=1, keepdims=True)
     return (largest / weights[:, None]).max(axis=0) / penalty_scale(loss, taskwise=taskwise)

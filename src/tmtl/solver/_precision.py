@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ._gradient import row_norms
 from ._solution import Point
 
 # A product's rounding error, relative to the size of its terms: 16 unit roundoffs. A worst-case bound would grow with
@@ -22,7 +21,7 @@ def rounding_allowance(point: Point, thresholds: np.ndarray, gap: float, *, task
     if taskwise:
         sizes, cross, squares = np.abs(point.values), np.abs(loss.cross), loss.total_squares
     else:
-        sizes, cross = point.norms[:, None], row_norms(loss.cross)[:, None]
+        sizes, cross = point.norms[:, None], loss.cross_norms[:, None]
         squares = loss.total_squares.sum(keepdims=True)
     lengths = loss.feature_norms
     terms = np.sqrt(squares / loss.sizes.sum()) + np.sqrt(lengths[rows] ** 2 @ sizes**2)

@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike
 
 from ._admm import solve_working_set
 from ._arrays import dense_array, loss_from_arrays
-from ._gradient import row_norms
-from ._loss import Loss
+from ._loss import Loss, row_norms
 from ._path import penalty_scale
 from ._settings import warn_unconverged
 from ._solution import Point, Solution, Stopping

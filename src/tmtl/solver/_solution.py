@@ -1,13 +1,13 @@
 """A point in coefficient space, and the duality gap that certifies it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ._gradient import Gradient, row_norms
-from ._loss import Loss, by_block
+from ._gradient import Gradient
+from ._loss import Loss, by_block, row_norms
 
 #: Rows this close to their threshold may enter during a round, so their gradient must be exact.
 NEAR_THRESHOLD = 0.97
@@ -111,6 +111,12 @@ class Stopping:
     def dtype(self) -> np.dtype:
         """The cheapest precision that can certify `tol`."""
         return np.dtype(np.float32 if self.tol >= 1e-5 else np.float64)
+
+    def leaving(self, room: float) -> "Stopping":
+        """The same with `goal` at least `room` under `tol`, unless that would take nearly all of it."""
+        if not self.tol - self.goal < room < 0.9 * self.tol:
+            return self
+        return replace(self, tol=(self.tol - room) * self.tol / self.goal)
 
     def limit(self, default: int) -> int:
         """The number of iterations allowed, given the solver's own `default`."""
