@@ -115,3 +115,13 @@ def test_only_the_score_without_sources_decides_on_borrowing(borrowed, answer):
     )
     assert borrowing.headline.startswith(f"Borrowing {answer}")
     assert comparison.headline.startswith("adaptive was clearly better than target_only in 2 of 2")
+
+
+@pytest.mark.parametrize(("n_helped", "gain", "is_credited"), [(1, 0.01, False), (3, 0.01, True), (1, 0.05, True)])
+def test_one_marginal_cell_type_in_twelve_does_not_credit_borrowing(n_helped, gain, is_credited):
+    noise = 0.003 * np.array([1, -1, 1, -1])
+    table = table_with(**{str(number): noise + gain * (number < n_helped) for number in range(12)})
+    without = table.query("method == 'target_only'")["relative_mse"].to_numpy()
+    [finding] = find(table.query("method == 'debiased'").assign(relative_mse_without_sources=without))
+    assert f"in {n_helped} of 12" in finding.headline
+    assert finding.headline.startswith("Borrowing helped") == is_credited

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..estimators import METHODS
 from ..sc.get import WITHOUT_SOURCES, beside_no_sources, scored_without_sources
-from ._verdicts import HELPED, HURT, UNCLEAR, paired_gains
+from ._verdicts import HELPED, HURT, UNCLEAR, is_beyond_chance, paired_gains
 
 _N_NAMED = 5
 
@@ -18,7 +18,7 @@ class Finding:
 
     method: str
     baseline: str
-    #: One row a target: batch, domain, n_cells, gain, margin and verdict.
+    #: One row a target: batch, domain, n_cells, gain, margin, p and verdict.
     gains: pd.DataFrame
     headline: str
     details: list[str]
@@ -99,16 +99,17 @@ def _sentences(method: str, baseline: str, gains: pd.DataFrame) -> tuple[str, li
         counts = f"{len(helped) or 'none'} of {total}, and clearly worse in {len(hurt) or 'none'}."
         headline = f"{method} was clearly better than {rival} in {counts}"
         if borrowing:
-            headline = f"{_answer(len(helped), len(hurt))}: {headline}"
+            headline = f"{_answer(gains)}: {headline}"
         details = [f"{average}, and it was ahead in {len(ahead)} of the {len(gains)}."]
         groups = {"It was better in": helped, "It was worse in": hurt[::-1], "It was not clear in": unclear[::-1]}
     return headline, details + [f"{start} {_names(rows, several)}." for start, rows in groups.items() if len(rows)]
 
 
-def _answer(n_helped: int, n_hurt: int) -> str:
-    if n_helped:
-        return "Borrowing had mixed results" if n_hurt else "Borrowing helped"
-    return "Borrowing did harm" if n_hurt else "Borrowing made no clear difference"
+def _answer(gains: pd.DataFrame) -> str:
+    helped, hurt = is_beyond_chance(gains, HELPED), is_beyond_chance(gains, HURT)
+    if helped:
+        return "Borrowing had mixed results" if hurt else "Borrowing helped"
+    return "Borrowing did harm" if hurt else "Borrowing made no clear difference overall"
 
 
 def _names(rows: pd.DataFrame, with_batch: bool) -> str:

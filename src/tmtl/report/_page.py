@@ -35,7 +35,7 @@ def render_page(results: Results, figures: list[Figure]) -> str:
         methods=_method_rows(results) if results.finished else [],
         cell_types=_cell_type_rows(results) if results.finished else {},
         warnings=_warnings(results),
-        verdict_words=_verdict_words(results),
+        verdict_words={HELPED: "better", HURT: "worse"},
         gene_method=leading_method(results.methods),
         paper_methods=[name for name in results.methods if name in METHODS and METHODS[name].in_paper],
         version=__version__,
@@ -52,12 +52,6 @@ def _base64(content: bytes) -> str:
 
 def _setting(value: Any) -> str:
     return "not set" if value is None else json.dumps(value, ensure_ascii=False)
-
-
-def _verdict_words(results: Results) -> dict[str, str]:
-    """How the tables of cell types mark a clear gain of the first finding."""
-    is_about_borrowing = bool(results.findings) and results.findings[0].is_about_borrowing
-    return {HELPED: HELPED, HURT: HURT} if is_about_borrowing else {HELPED: "better", HURT: "worse"}
 
 
 def _method_rows(results: Results) -> list[dict[str, Any]]:

@@ -2,13 +2,15 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
+from scipy.special import bdtrc, stdtr, stdtrit
 
 HELPED, HURT, UNCLEAR = "helped", "hurt", "unclear"
 #: A gain in relative MSE below this is never called a difference, however steady it is.
 NEGLIGIBLE_GAIN = 0.001
 
 _TARGET = ["batch", "domain", "n_cells"]
+#: The chance of each wrong verdict, helped or hurt, where there is no difference.
+_TAIL = 0.025
 _TEST_OVER_REST = 1 / 3
 _TRAINING_OVER_REST = 1
 #: Fewer splits of a few groups often test the same group each time, and then show no spread at all.
@@ -16,7 +18,7 @@ _MIN_SPLITS_OF_GROUPS = 5
 
 
 def paired_gains(scores: pd.DataFrame, method: str, baseline: str, *, by_group: bool = False) -> pd.DataFrame:
-    """Each target's mean gain over the splits, the half-width of its 95% interval (or NaN), and the verdict.
+    """Each target's mean gain over the splits, the half-width of its 95% interval (or NaN), its p and verdict.
 
     Splits reuse cells, so the plain standard error is too small. For n splits whose gains have the SD s,
 
@@ -38,10 +40,20 @@ def paired_gains(scores: pd.DataFrame, method: str, baseline: str, *, by_group: 
         overlap: float = _TRAINING_OVER_REST
     else:
         df, overlap = n - 1, _TEST_OVER_REST
-    margin = stdtrit(df, 0.975) * gains["std"] * np.sqrt(1 / n + overlap)
+    standard_error = gains["std"] * np.sqrt(1 / n + overlap)
+    margin, one_sided_p = stdtrit(df, 1 - _TAIL) * standard_error, stdtr(df, -gain.abs() / standard_error)
     is_clear = (gain.abs() > margin) & (gain.abs() >= NEGLIGIBLE_GAIN)
     verdict = np.where(is_clear, np.where(gain > 0, HELPED, HURT), UNCLEAR)
-    return pd.DataFrame({"gain": gain, "margin": margin, "verdict": verdict}).reset_index()
+    return pd.DataFrame({"gain": gain, "margin": margin, "p": one_sided_p, "verdict": verdict}).reset_index()
+
+
+def is_beyond_chance(gains: pd.DataFrame, verdict: str) -> bool:
+    """Whether a verdict holds for the run as a whole. Among many targets, a few get it by chance.
+
+    It does if more targets have it than a binomial count would, or if one has it after Bonferroni's correction.
+    """
+    p = gains.loc[gains["verdict"] == verdict, "p"]
+    return not p.empty and min(bdtrc(len(p) - 1, len(gains), _TAIL), p.min() * len(gains)) <= _TAIL
 
 
 def why_no_verdicts(scores: pd.DataFrame, split_by: str | None) -> str:
