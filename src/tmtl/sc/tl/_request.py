@@ -1,0 +1,25 @@
+"""The options of a prediction that a model and a study's result share."""
+
+from dataclasses import dataclass
+
+from tmtl._checks import check_count, check_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The arguments of these names of `predict`."""
+
+    domain_key: str | None = None
+    batch_key: str | None = None
+    interval: float | None = None
+    max_missing: float | None = None
+    layer: str | None = None
+    rna_mod: str | None = None
+    chunk_size: int | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        if self.max_missing is not None:
+            check_number("max_missing", self.max_missing, 0, 1)
+        if self.chunk_size is not None:
+            check_count("chunk_size", self.chunk_size)
