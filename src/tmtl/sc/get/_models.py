@@ -29,8 +29,8 @@ def coefficients(
     Returns
     -------
     Genes by proteins: the change in a prepared protein for one unit of a prepared gene, which is one standard deviation
-    in the paper's flavor. It is always the whole model, in the order of the fit, even if features of `mdata` were dropped since.
-    After ``flavor="full"``, the last rows are features that are not genes, named in brackets.
+    in the paper's flavor. It is always the whole model, in the order of the fit, even if features of `mdata` were
+    dropped since. After ``flavor="full"``, the last rows are features that are not genes, named in brackets.
 
     Examples
     --------
