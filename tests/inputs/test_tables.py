@@ -9,6 +9,7 @@ import pytest
 from inputs.forms import assert_clean_counts, strict, tables
 
 import tmtl.sc as ts
+from tmtl.sc._io import read_names
 from tmtl.sc._resolve import resolve_labels
 
 pytestmark = strict
@@ -157,6 +158,7 @@ def test_legacy_code_pages(read):
         "symbol,id,c1,c2,c3\nCD4,ENSG000001,1,0,2\nLYZ,ENSG000002,0,1500,4\n",
         '"","gene","c1","c2","c3"\n"1","CD4",1,0,2\n"2","LYZ",0,1500,4\n',
         "symbol,entrez_id,length,c1,c2,c3\nCD4,920,3100,1,0,2\nLYZ,4069,1490,0,1500,4\n",
+        "LYZ,CD4,barcode\n0,1,c1\n1500,0,c2\n4,2,c3\n",
         ",cell,CD4,LYZ,sample\n0,c1,1,0,s\n1,c2,0,1500,s\n2,c3,2,4,s\n",
     ],
 )
@@ -215,3 +217,28 @@ def test_no_column_is_lost_to_units_or_a_title(header, read):
 def test_a_column_of_labels_without_a_name_is_kept(read):
     obs = read(labels="barcode,,cell_type\nc1,x,B\nc2,y,NK\nc3,x,NK\n").obs
     assert list(obs["column_2"]) == ["x", "y", "x"]
+
+
+def test_one_warning_of_each_kind(read):
+    with pytest.warns(UserWarning, match="Windows-1252") as caught:
+        read(adt=ADT.replace("CD3", "CD3 naïve").encode("cp1252"), labels=LABELS.encode("cp1252"))
+    (warning,) = caught
+    assert "adt.csv" in str(warning.message)
+    assert "labels.csv" in str(warning.message)
+    assert warning.filename == __file__
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"CD4\r\n\r\nLYZ\r\nMS4A1",
+        b"CD4, LYZ, MS4A1\n",
+        b'"","x"\n"1","CD4"\n"2","LYZ"\n"3","MS4A1"\n',
+        b",0\n0,CD4\n1,LYZ\n2,MS4A1\n",
+        "My panel\nGene symbol;role\nCD4;T\nLYZ;myeloid\nMS4A1;B\n".encode("utf-16"),
+        b"# panel\nGene symbol\nCD4\nLYZ\nMS4A1\n",
+    ],
+)
+def test_lists_of_names(content, tmp_path):
+    (tmp_path / "genes").write_bytes(content)
+    assert read_names(tmp_path / "genes") == ["CD4", "LYZ", "MS4A1"]

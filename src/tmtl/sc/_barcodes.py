@@ -120,15 +120,15 @@ def _share_batches(first: np.ndarray | None, second: np.ndarray | None) -> bool:
 
 
 def _plain(names: pd.Index) -> list[str]:
-    """Without what R does to a name: dots for punctuation, and an X before a digit."""
-    return [re.sub(r"^X(?=\d)", "", re.sub(r"[\W_]", "-", str(name))) for name in names]
+    """In one letter case, and without what R does to a name: dots for punctuation, and an X before a digit."""
+    return [re.sub(r"^X(?=\d)", "", re.sub(r"[\W_]", "-", str(name).upper())) for name in names]
 
 
 def _core_and_affix(name: str) -> tuple[str, str]:
     if sequences := BARCODE.findall(name):
         return "".join(sequences), BARCODE.sub("*", name)
-    core, affix = re.fullmatch(r"(.+?)(-\d+|)", name).groups() if name else ("", "")  # type: ignore[union-attr]
-    return core, affix
+    core = re.sub(r"(?<=.)-\d+$", "", name)
+    return core, name[len(core) :]
 
 
 def barcode_cores(names: pd.Index) -> pd.Index:

@@ -17,10 +17,10 @@ _LOOSE_PROTEIN_SPELLINGS = {"custom", "ab", "abseq", "pabo", "antibody", "antibo
 _BIOTYPES = {"protein coding", "lncrna", "lincrna", "processed pseudogene", "pseudogene", "antisense", "gene"}
 _TYPE_COLUMN = re.compile(r"feature[_. ]?types?(-\w+)?|modality|assay|type", re.IGNORECASE)
 _ID_COLUMN = re.compile(r"(gene|feature|ensembl)([_. ]gene)?[_. ]?ids?|ensembl|accession|id", re.IGNORECASE)
-# Lower-case "prot" and "ab" only: PROT1 and AB015752.1 could be genes.
+# Each mark needs its separator: ADTRP, CITED2 and AB015752.1 are genes.
 _ANTIBODY_NAME = re.compile(
     r"(?i:\bpAbO$|total[-_. ]?seq|[-_.]total[ABC]$|^anti[-_. ]|^(adt|cite|prot|protein)[-_.: ]|^adt\d"
-    r"|[-_.](adt|cite|prot|protein)$|\((ab|adt)\)$)|^(Hu|Ms|HuMs|HuMsRt)\.|^A[Bb][-_]|[-_]A[Bb]$"
+    r"|[-_.](adt|cite|prot)$|\((ab|adt)\)$)|^(Hu|Ms|HuMs|HuMsRt)\.|^A[Bb][-_]|[-_]AB$"
 )
 _SURFACE_MARKER = re.compile(r"CD\d|Ig[ADEGM]|HLA|TCR|isotype", re.IGNORECASE)
 
@@ -50,7 +50,7 @@ def declared_types(var: pd.DataFrame) -> np.ndarray | None:
             types = [name if kind_of(name) or may_mean_proteins(name) else GENE_TYPE for name in types]
             if set(types) == {GENE_TYPE}:
                 continue
-        if types and (column in standard or any(map(kind_of, types))):
+        if types and (column in standard or {"rna", "prot"} <= set(map(kind_of, types))):
             return np.array([*types, GENE_TYPE])[codes]  # an outer join leaves some genes without a type
     return None
 
@@ -79,7 +79,7 @@ def _named_like_antibodies(var: pd.DataFrame) -> np.ndarray:
     if ids is not None:
         found |= _matching(_ANTIBODY_NAME, ids)
     has_id = _matching(ENSEMBL_ID, names if ids is None else ids)
-    if has_id.mean() > 0.5 if len(names) else False:
+    if 2 * has_id.sum() > len(names):
         # Cell Ranger lists the antibodies after the last gene. So it does transgenes, which have other names.
         tail = slice(np.flatnonzero(has_id)[-1] + 1, None)
         if 2 * (found[tail] | _matching(_SURFACE_MARKER, names[tail])).sum() > max(len(names[tail]), 2):

@@ -61,10 +61,8 @@ def read_together(views: Sequence[MatrixView]) -> list[sparse.csr_matrix]:
 def _blocks(matrix: Matrix, rows: np.ndarray) -> Iterator[sparse.csr_matrix]:
     """The given rows, which are sorted."""
     in_memory = sparse.issparse(matrix) or isinstance(matrix, np.ndarray)
-    for span in _spans(matrix):
-        wanted = rows[slice(*np.searchsorted(rows, [span.start, span.stop]))]
-        if not len(wanted):
-            continue
+    cuts = np.unique(np.searchsorted(rows, _block_ends(matrix)))
+    for wanted in filter(len, np.split(rows, cuts)):
         run = slice(int(wanted[0]), int(wanted[-1]) + 1)
         if (np.diff(wanted) == 1).all():
             yield as_csr(matrix[run])
@@ -72,12 +70,11 @@ def _blocks(matrix: Matrix, rows: np.ndarray) -> Iterator[sparse.csr_matrix]:
             yield as_csr(matrix[wanted]) if in_memory else as_csr(matrix[run])[wanted - wanted[0]]
 
 
-def _spans(matrix: Matrix) -> list[slice]:
-    """Runs of rows that are best read at once."""
+def _block_ends(matrix: Matrix) -> Sequence[int]:
+    """Where the runs of rows end that are best read at once."""
     if is_dask(matrix):
-        stops = np.cumsum(matrix.chunks[0]).tolist()
-        return [slice(*pair) for pair in zip([0, *stops[:-1]], stops, strict=True)]
-    return matrix.row_spans if hasattr(matrix, "row_spans") else list(row_slices(*matrix.shape))
+        return np.cumsum(matrix.chunks[0]).tolist()
+    return [span.stop for span in getattr(matrix, "row_spans", None) or row_slices(*matrix.shape)]
 
 
 def _take_columns(block: sparse.csr_matrix, columns: Positions) -> sparse.csr_matrix:

@@ -30,6 +30,7 @@ from tmtl.sc._text import sample, warn
 _HEAD_ROWS = 50
 _MAX_DESCRIBING = 12
 _BD_ANTIBODY = r"[|.]pAbO$|\(Ab\)$"
+_ROW_NUMBERS = re.compile(r"X|V1|Unnamed: 0|\.\.\.1|index|row(\.names)?|id|no\.?|#", re.IGNORECASE)
 _GENE_FACT = re.compile(r"(gene[-_. ]?)?(chr|chrom|chromosome|start|end|strand|length)", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?([\d.,\s'\u2019]+(e[-+]?\d+)?|inf)", re.IGNORECASE)
 _GROUPED_DIGITS = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+")
@@ -72,7 +73,7 @@ def read_count_table(path: Path, encoding: str | None) -> AnnData:
     matrix = sparse.csr_matrix((np.concatenate(values), np.concatenate(indices), bounds), (len(obs), len(columns)))
     table = AnnData(matrix, obs=obs, var=pd.DataFrame(index=columns), uns={CORNER_KEY: corner})
     if sums := [name for name in (obs.index[-1], columns[-1]) if _SUM.fullmatch(name)]:
-        warn(f"{path} ends in {sample(sums)}, which is taken for a spreadsheet's sum and left out.")
+        warn(f"{path} ends in {sample(sums)}, which is taken for a spreadsheet's sum and left out.", kind="sum")
         table = table[~table.obs_names.isin(sums), ~table.var_names.isin(sums)].copy()
     for annotations in (table.obs, table.var):
         if (are_antibodies := annotations.index.str.contains(_BD_ANTIBODY)).any():
@@ -88,14 +89,16 @@ def _describing_columns(header: Sequence[str], body: Sequence[list[str]]) -> lis
         n_texts = sum(not _NUMBER.fullmatch(cell) and not cell.startswith("#") for cell in cells)  # not Excel's #REF!
         return n_texts > 0.8 * len(cells) and 2 * n_texts >= min(len(body), 4)
 
-    leading = [0]
-    for column in range(1, min(len(header) - 1, _MAX_DESCRIBING)):
-        name = header[column]
-        if not (holds_text(column) or any(p.fullmatch(name) for p in (CELL_HEADER, FEATURE_HEADER, _GENE_FACT))):
-            break
-        leading.append(column)
-    last = range(max(len(leading) + 1, len(header) - _MAX_DESCRIBING), len(header))
-    return leading + [column for column in last if holds_text(column)]
+    def is_titled(column: int) -> bool:
+        return any(pattern.fullmatch(header[column]) for pattern in (CELL_HEADER, FEATURE_HEADER, _GENE_FACT))
+
+    near_ends = [column for column in range(1, len(header)) if min(column, len(header) - column) <= _MAX_DESCRIBING]
+    others = [column for column in near_ends if is_titled(column) or holds_text(column)]
+    # Numbers under a name of their own are counts, if another column names the rows.
+    has_names = any(len({row[column] for row in body}) > 0.6 * len(body) for column in others)
+    are_counts = has_names and header[0] and not (is_titled(0) or holds_text(0) or _ROW_NUMBERS.fullmatch(header[0]))
+    described = others if are_counts else [0, *others]
+    return described if len(described) < len(header) else [0]
 
 
 def _row_annotations(path: Path, table: pd.DataFrame, header: Sequence[str]) -> tuple[pd.DataFrame, str]:
@@ -122,6 +125,8 @@ def _row_annotations(path: Path, table: pd.DataFrame, header: Sequence[str]) -> 
         )
     if not names.is_unique and all(map(_NUMBER.fullmatch, names)) and not CELL_HEADER.fullmatch(header[key]):
         raise InputError(f"{path} has no names in its first column, only numbers such as {sample(names)}. Add them.")
+    if names.str.fullmatch(r"\d+\.0").all():  # numbered cells that were saved as floats
+        names = names.str.removesuffix(".0")
     columns = {}
     for column in sorted(set(named) - {key}, key=lambda column: not has_ids[column]):
         if not are_row_numbers(table[column]):

@@ -173,5 +173,8 @@ def _western_code_page(path: Path) -> str:
             f"{path} is not UTF-8, and its encoding cannot be told: as Windows-1252 it would hold {odd[0]!r}. "
             "Pass encoding= (such as 'mac_roman', 'cp1251' or 'shift_jis'), or save it as CSV (UTF-8)."
         )
-    warn(f"{path} is not UTF-8, and was read as Windows-1252, giving {words[0]!r}. If that is wrong, pass encoding=.")
+    warn(
+        f"{path} is not UTF-8, and was read as Windows-1252, giving {words[0]!r}. If that is wrong, pass encoding=.",
+        kind="encoding",
+    )
     return "cp1252"

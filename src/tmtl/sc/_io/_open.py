@@ -62,12 +62,13 @@ def open_backed(
     encoding: str | None = None,
     batch_key: str | None = None,
     embeddings: bool = True,
+    needs_proteins: bool = False,
 ) -> Iterator[Opened]:
     """Open what `ts.read` reads, RNA alone, or a manifest (a name, or the path of a .toml file).
 
     `.data` is a MuData for a stored MuData or two files, and otherwise an AnnData that is not split. The matrices of
     .h5ad, .h5mu, .zarr and 10x .h5 input are `MatrixView`s, which can be read until the context is left. `batch_key`
-    tells apart cells that share a barcode.
+    tells apart cells that share a barcode. With `needs_proteins`, a single table of RNA is refused at once.
     """
     manifest = load_manifest(path) if is_manifest(path) else None
     if manifest is None and not Path(path).expanduser().exists():
@@ -81,7 +82,9 @@ def open_backed(
     with ExitStack() as stack:
         paths = [files[role] for role in ("input", "proteins") if role in files]
         reader = BackedReader(stack, embeddings=embeddings)
-        data = read_files(paths, files.get("labels"), encoding, reader, stack, batch_key=batch_key)
+        data = read_files(
+            paths, files.get("labels"), encoding, reader, stack, batch_key=batch_key, needs_proteins=needs_proteins
+        )
         yield Opened(data if manifest is None else _apply_manifest(data, manifest), manifest, files)
 
 

@@ -12,7 +12,7 @@ from anndata import AnnData
 from mudata import MuData
 
 from tmtl._limits import require_memory
-from tmtl.sc._features import feature_types, kind_of, may_mean_proteins
+from tmtl.sc._features import feature_types
 from tmtl.sc._io._assemble import as_mudata
 from tmtl.sc._io._count_table import read_count_table
 from tmtl.sc._io._files import Format, InputError, StrPath, existing, is_locked, open_store, reading
@@ -23,6 +23,8 @@ from tmtl.sc._io._orientation import orient_one, orient_two
 from tmtl.sc._io._tenx import read_10x_folder, read_10x_h5
 from tmtl.sc._io._unpack import unpacked
 from tmtl.sc._mudata import no_pulling, with_matched_cells
+from tmtl.sc._resolve import find_modalities, require_unique_cells
+from tmtl.sc._text import one_warning_per_kind
 
 Reader = Callable[[Path, Format, str | None], AnnData | MuData]
 
@@ -71,7 +73,9 @@ def read(
     labels_path = None if labels is None else existing(labels)
     with ExitStack() as stack:
         data = read_files(paths, labels_path, encoding, read_whole, stack, needs_proteins=True)
-    return data if isinstance(data, MuData) else as_mudata(data)
+    mdata = data if isinstance(data, MuData) else as_mudata(data)
+    require_unique_cells({repr(name): adata.obs_names for name, adata in mdata.mod.items()})
+    return mdata
 
 
 def read_files(
@@ -87,7 +91,7 @@ def read_files(
     """What `reader` gives for one file, or for two files joined, with the labels. `stack` holds unpacked copies."""
     places = [stack.enter_context(unpacked(path)) for path in paths]
     formats = [format_of(place) for place in places]
-    with no_pulling(), warnings.catch_warnings():
+    with one_warning_per_kind(), no_pulling(), warnings.catch_warnings():
         warnings.simplefilter("ignore", anndata.OldFormatWarning)  # such files are read correctly
         warnings.filterwarnings("ignore", "Object at .* is not recognized as a component of a Zarr")  # .DS_Store
         contents = [reader(place, kind, encoding) for place, kind in zip(places, formats, strict=True)]
@@ -110,14 +114,11 @@ def read_files(
 
 
 def _with_matched_cells(mdata: MuData, batch_key: str | None) -> MuData:
-    rna = [name for name in mdata.mod if kind_of(name) == "rna"]
-    prot = [name for name in mdata.mod if kind_of(name) == "prot"] or list(filter(may_mean_proteins, mdata.mod))
-    if len(rna) == len(prot) == 1:
-        return with_matched_cells(mdata, rna[0], prot[0], batch_key)
-    if not mdata.obs_names.is_unique:
-        names = list(mdata.mod)
-        return with_matched_cells(mdata, names[0], names[-1], batch_key)
-    return mdata
+    """With its barcodes matched if they can be. If not, only a caller that needs both modalities refuses it."""
+    try:
+        return with_matched_cells(mdata, *find_modalities(list(mdata.mod), None, None), batch_key)
+    except ValueError:
+        return mdata
 
 
 def read_whole(path: Path, kind: Format, encoding: str | None) -> AnnData | MuData:

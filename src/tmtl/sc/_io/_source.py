@@ -61,7 +61,7 @@ def open_source(
     closes the files, and removes unpacked copies.
     """
     with open_backed(
-        input, prot_path, labels=labels, encoding=encoding, batch_key=batch_key, embeddings=False
+        input, prot_path, labels=labels, encoding=encoding, batch_key=batch_key, embeddings=False, needs_proteins=True
     ) as opened:
         data = opened.data
         outline = data if isinstance(data, MuData) else as_mudata(data, batch_key=batch_key, prot_mod=prot_mod)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tmtl.sc._counts import Matrix, row_slices
+from tmtl.sc._counts import Matrix
 from tmtl.sc._io._files import reading
 from tmtl.sc._matrix_view import MatrixView
 
@@ -33,7 +33,6 @@ def stored_matrix(element: Any, path: Path, stack: ExitStack) -> MatrixView:
 class _Dense:
     def __init__(self, array: Any, path: Path) -> None:
         self._array, self._path, self.shape = array, path, tuple(array.shape)
-        self.row_spans = list(row_slices(*self.shape))
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         with reading(self._path):

@@ -126,6 +126,10 @@ def _without_header(table: pd.DataFrame, sizes: tuple[int, int]) -> pd.DataFrame
 
 def _feature_table(features: pd.DataFrame) -> pd.DataFrame:
     """From a name; an ID and a name; a name and a type; or all three."""
+    if features.shape[1] == 1:  # a spreadsheet may have saved it with another separator
+        for separator in ",;":
+            if set(features[0].str.count(separator)) in ({1}, {2}):
+                features = features[0].str.split(separator, expand=True)
     if features.shape[1] == 2 and 2 * sum(kind_of(t) is not None or may_mean_proteins(t) for t in features[1]) > len(
         features
     ):
