@@ -151,3 +151,15 @@ def test_prepare_keeps_the_axis_and_the_colours():
     for uns in (result.uns, result["rna"].uns):
         assert list(uns["cell_type_colors"]) == ["red", "green", "blue"]
     assert len(mdata.uns["cell_type_colors"]) == len(mdata["rna"].uns["cell_type_colors"]) == 4
+
+
+@pytest.mark.parametrize("copy", [False, True])
+def test_prepare_takes_barcodes_that_repeat_between_batches(copy):
+    rna, prot, obs = map(with_repeats, tables())
+    mdata, clean = as_mudata(rna, prot, obs), ts.pp.prepare(as_mudata(), copy=True)
+    mdata.obsm["X_umap"], mdata.uns["note"] = rna.to_numpy()[:, :2], "kept"
+    mdata = ts.pp.prepare(mdata, copy=copy) or mdata
+    assert list(mdata.obs["cell_type"]) == list(clean.obs["cell_type"])
+    np.testing.assert_array_equal(mdata["prot"].X, clean["prot"].X)
+    np.testing.assert_array_equal(mdata.obsm["X_umap"], as_dense(mdata["rna"].layers["counts"])[:, :2])
+    assert mdata.uns["note"] == "kept"

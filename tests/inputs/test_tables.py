@@ -217,6 +217,7 @@ def test_no_column_is_lost_to_units_or_a_title(header, read):
 def test_a_column_of_labels_without_a_name_is_kept(read):
     obs = read(labels="barcode,,cell_type\nc1,x,B\nc2,y,NK\nc3,x,NK\n").obs
     assert list(obs["column_2"]) == ["x", "y", "x"]
+    assert list(read(labels=",barcode,cell_type\nc1,c1,B\nc2,c2,NK\nc3,c3,NK\n").obs) == ["barcode", "cell_type"]
 
 
 def test_one_warning_of_each_kind(read):

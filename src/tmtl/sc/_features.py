@@ -1,9 +1,12 @@
 """Which features are genes and which are antibodies."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+
+from tmtl.sc._gene_names import gene_ids
 
 GENE_TYPE, ANTIBODY_TYPE = "Gene Expression", "Antibody Capture"
 ENSEMBL_ID = re.compile(r"ENS[A-Z]*G\d{6,}")
@@ -16,7 +19,6 @@ _SPELLINGS = {
 _LOOSE_PROTEIN_SPELLINGS = {"custom", "ab", "abseq", "pabo", "antibody", "antibodies", "citeseq", "cite seq"}
 _BIOTYPES = {"protein coding", "lncrna", "lincrna", "processed pseudogene", "pseudogene", "antisense", "gene"}
 _TYPE_COLUMN = re.compile(r"feature[_. ]?types?(-\w+)?|modality|assay|type", re.IGNORECASE)
-_ID_COLUMN = re.compile(r"(gene|feature|ensembl)([_. ]gene)?[_. ]?ids?|ensembl|accession|id", re.IGNORECASE)
 # Each mark needs its separator: ADTRP, CITED2 and AB015752.1 are genes.
 _ANTIBODY_NAME = re.compile(
     r"(?i:\bpAbO$|total[-_. ]?seq|[-_.]total[ABC]$|^anti[-_. ]|^(adt|cite|prot|protein)[-_.: ]|^adt\d"
@@ -87,14 +89,5 @@ def _named_like_antibodies(var: pd.DataFrame) -> np.ndarray:
     return found & ~has_id
 
 
-def _matching(pattern: re.Pattern[str], names: np.ndarray) -> np.ndarray:
+def _matching(pattern: re.Pattern[str], names: Iterable[str]) -> np.ndarray:
     return np.array([bool(pattern.search(name)) for name in names], dtype=bool)
-
-
-def gene_ids(var: pd.DataFrame) -> np.ndarray | None:
-    """The features' IDs as text: a column that is named so, or else the index if it holds Ensembl IDs."""
-    for column in var.columns:
-        if _ID_COLUMN.fullmatch(str(column)):
-            return var[column].astype(object).where(var[column].notna(), "").to_numpy(dtype=str)
-    names = var.index.to_numpy(dtype=str)
-    return names if 2 * _matching(ENSEMBL_ID, names[:1000]).sum() > len(names[:1000]) else None

@@ -188,6 +188,10 @@ def with_modalities(
         before, after = source.obs, aligned["obs"][0]
         if copy:
             result.uns = deepcopy(dict(mdata.uns))
+        elif source is not mdata:  # `update` cannot follow cells that are renamed and filtered at once
+            result, uns = mdata, dict(mdata.uns)
+            MuData.__init__(mdata, dict(modalities), axis=mdata.axis)
+            mdata.uns = uns
         else:
             result = mdata
             for axis, (_, arrays, graphs) in aligned.items():

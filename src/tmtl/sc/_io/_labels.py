@@ -60,6 +60,8 @@ def add_labels(data: AnnData | MuData, path: Path, encoding: str | None, batch_k
 
 
 def _read_table(path: Path, cells: pd.Index, encoding: str | None) -> pd.DataFrame:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Pass the CSV or TSV file that holds the labels.")
     refuse_r_data(path)
     rows = [row for row in read_rows(path, encoding) if not row.cells[0].startswith("##")]  # BD Rhapsody's notes
     if not rows or max(row.width for row in rows) < 2:
@@ -129,7 +131,7 @@ def _barcode_column(
         )
     if key in counters:
         _check_row_numbers(path, body, names, key, cells)
-    return key
+    return next(column for column in body if body[column].equals(body[key]))  # a copy under a name stays a column
 
 
 def _check_row_numbers(path: Path, body: pd.DataFrame, names: Sequence[str], key: int, cells: pd.Index) -> None:

@@ -11,7 +11,8 @@ import pandas as pd
 from anndata import AnnData
 
 from tmtl.sc._barcodes import BARCODE, barcode_cores
-from tmtl.sc._features import ENSEMBL_ID, feature_types, gene_ids
+from tmtl.sc._features import ENSEMBL_ID, feature_types
+from tmtl.sc._gene_names import gene_ids
 from tmtl.sc._io._delimited import CELL_HEADER, FEATURE_HEADER
 from tmtl.sc._io._files import InputError
 from tmtl.sc._text import sample
