@@ -113,7 +113,7 @@ class StoredResult:
 
 def why_dropped(n_cells: int) -> str:
     """What to tell a user who asks for a cell type that preprocessing dropped."""
-    return f"`pp.prepare` dropped it, since it has only {n_cells} cells. Prepare again with a lower `min_cells`."
+    return f"`pp.prepare` dropped it, as it has {n_cells} cells. Prepare again with min_cells={n_cells} to keep it."
 
 
 def position(name: str, names: Sequence[str] | pd.Index, kind: str) -> int:

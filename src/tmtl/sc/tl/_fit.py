@@ -8,12 +8,14 @@ from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from mudata import MuData
 
 from tmtl import __version__
 from tmtl._checks import check_count
 from tmtl.study import Domain, JobOutput, StudyData, StudyOptions, cells_by_domain, run_study, too_small_domains
 
+from .._guards import warn_of_placeholders
 from .._prepared import Prepared, prepared_data
 from .._resolve import DEFAULT_DOMAIN_KEY, require_writable, resolve_labels, resolve_modalities
 from .._store import RunInfo, StoredResult, require_free_slot, save, why_dropped
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger("tmtl.tl")
 
 DEFAULT_MIN_CELLS = 20
+_FULL_FLAVOR_MIN_CELLS = 10
 _MAX_REASONS_SHOWN = 10
 
 
@@ -78,12 +81,18 @@ def fit_and_store(
     assert cell_types is not None
     skipped = too_small_domains(cell_types, groups, min_cells, batches)
     usable = {d: cells for d, cells in cells_by_domain(cell_types, batches).items() if d.label not in skipped}
-    dropped: dict[str, int] = {}
-    _check_domains(list(usable), skipped, selection)
+    filtered_by_these_labels = _same_column(selection.domain_key, prepared.domain_key)
+    dropped = prepared.dropped_types if filtered_by_these_labels else {}
+    _check_domains(list(usable), skipped, dropped, selection)
     _check_targets(options.targets or (), list(usable), skipped, dropped, set(cell_types), selection)
-    small_types: list[str] = []
+    if not filtered_by_these_labels:  # otherwise preprocessing has warned
+        warn_of_placeholders(pd.Series(cell_types), selection.domain_key)
+    # Among a few chosen targets, the nearest may be far off.
+    serves_small_types = prepared.flavor == "full" and options.targets is None
+    small_types = sorted({*cell_types, *dropped} - {d.cell_type for d in usable}) if serves_small_types else []
     if skipped:
-        warn(f"Skipped {len(skipped)} cell types that are too small: {_reasons(skipped)}.")
+        served = " `tl.predict` serves those without any model by their nearest types." if small_types else ""
+        warn(f"Skipped {len(skipped)} cell types that are too small: {_reasons(skipped)}.{served}")
 
     kept = np.sort(np.concatenate(list(usable.values())))
     rows = slice(None) if len(kept) == len(labelled) else np.flatnonzero(labelled)[kept]  # a slice copies nothing
@@ -115,7 +124,7 @@ def fit_and_store(
         info=info,
         transform=prepared.transform,
         cells=prepared.cells[rows],
-        genes=prepared.genes,
+        genes=prepared.features,
         proteins=prepared.proteins,
         cell_domains=cell_domains,
         observed=data.Y,
@@ -124,19 +133,27 @@ def fit_and_store(
 
 
 def _default_min_cells(prepared: Prepared) -> int:
-    return DEFAULT_MIN_CELLS
+    """The full flavor is for rare types, so it models smaller ones."""
+    return _FULL_FLAVOR_MIN_CELLS if prepared.flavor == "full" else DEFAULT_MIN_CELLS
+
+
+def _same_column(key: str, other: str | None) -> bool:
+    """Whether two keys name one column, with or without its modality as in ``rna:cell_type``."""
+    return other is not None and key.split(":", 1)[-1] == other.split(":", 1)[-1]
 
 
 def _labels(
     mdata: MuData, prepared: Prepared, keys: Sequence[str | None]
 ) -> tuple[np.ndarray, list[np.ndarray | None]]:
-    """The mask of the cells that have a label in each of the given `keys`, and those cells' labels."""
+    """The mask of the cells that have a label in each of `keys`, the cell types first, and those cells' labels."""
     columns = {key: resolve_labels(mdata, key).reindex(prepared.cells) for key in keys if key is not None}
     labelled = np.ones(len(prepared.cells), dtype=bool)
     for key, column in columns.items():
         if column.isna().all():
             raise ValueError(f"No cell has a label in {key!r}. Fill in that column, or name another.")
-        if n_missing := int(column.isna().sum()):
+        if key == keys[0]:
+            prepared.warn_if_unlabelled(key, column.notna().to_numpy())
+        elif n_missing := int(column.isna().sum()):
             logger.warning("Left out %d cells that have no label in %r", n_missing, key)
         labelled &= column.notna().to_numpy()
     if not labelled.any():
@@ -144,12 +161,17 @@ def _labels(
     return labelled, [None if key is None else columns[key].to_numpy()[labelled] for key in keys]
 
 
-def _check_domains(usable: Sequence[Domain], skipped: dict[str, str], selection: Selection) -> None:
+def _check_domains(
+    usable: Sequence[Domain], skipped: dict[str, str], dropped: dict[str, int], selection: Selection
+) -> None:
     if len(usable) >= 2:
         return
     cause = f"Transfer needs at least two cell types, but {selection.domain_key!r} has"
     if not skipped:
-        raise ValueError(f"{cause} only one: {usable[0].label!r}. Pass another `domain_key`, or keep more cell types.")
+        lost = f": `pp.prepare` dropped {sample(dropped)} for its `min_cells`" if dropped else ""
+        raise ValueError(
+            f"{cause} only one: {usable[0].label!r}. Pass another `domain_key`, or keep more cell types{lost}."
+        )
     raise ValueError(
         f"{cause} {len(usable)} large enough. Too small with min_cells={selection.min_cells}: {_reasons(skipped)}. "
         f"Lower `min_cells`, merge cell types{', or drop `split_by`' if selection.split_by else ''}."
