@@ -78,14 +78,18 @@ PENALTIES = Kind('"paper", "auto" or a list of numbers', "GRID", _penalties, _te
 WEIGHTS = Kind("a name, a list of names or a table of numbers", "W", _weights, _are_weights)
 
 
+def _shown(default: Any) -> str:
+    return {True: "on", False: "off"}[default] if type(default) is bool else str(default)
+
+
 def _preprocessing() -> dict[str, Option]:
     kinds = {bool: SWITCH, int: COUNT, float: NUMBER, tuple: NAMES}
     options = {}
     for field in fields(PrepareOptions):
         choices = f" One of: {', '.join(field.metadata['choices'])}." if "choices" in field.metadata else ""
         default = None if field.default == () else field.default
-        if "full" in field.metadata:
-            default = f"{default}, or {field.metadata['full']} with --flavor full"
+        if field.metadata.get("full") is not None:
+            default = f"{_shown(default)}, or {_shown(field.metadata['full'])} with --flavor full"
         options[field.name] = Option(kinds.get(type(field.default), TEXT), field.metadata["help"] + choices, default)
     return options
 
@@ -137,6 +141,5 @@ def add_flags(parser: ArgumentParser) -> None:
                 reading["action"] = "extend"
             elif name == "scheduler":
                 reading["metavar"] = "ADDRESS"
-            shown = {True: "on", False: "off"}[option.default] if type(option.default) is bool else option.default
-            text = option.help if shown is None else f"{option.help} Default: {shown}."
+            text = option.help if option.default is None else f"{option.help} Default: {_shown(option.default)}."
             group.add_argument(*flags, dest=name, default=SUPPRESS, help=text.replace("%", "%%"), **reading)
