@@ -12,7 +12,8 @@ import tmtl.sc as ts
 from tmtl.sc._barcodes import match_cells
 from tmtl.sc._counts import as_dense
 from tmtl.sc._io import open_source
-from tmtl.sc._mudata import no_pulling, with_matched_cells, with_modalities
+from tmtl.sc._matched_cells import with_matched_cells
+from tmtl.sc._mudata import no_pulling, with_modalities
 
 pytestmark = strict
 

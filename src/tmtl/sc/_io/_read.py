@@ -22,7 +22,8 @@ from tmtl.sc._io._labels import add_labels
 from tmtl.sc._io._orientation import orient_one, orient_two
 from tmtl.sc._io._tenx import read_10x_folder, read_10x_h5
 from tmtl.sc._io._unpack import unpacked
-from tmtl.sc._mudata import no_pulling, with_matched_cells
+from tmtl.sc._matched_cells import with_matched_cells
+from tmtl.sc._mudata import no_pulling
 from tmtl.sc._resolve import find_modalities, require_unique_cells
 from tmtl.sc._text import one_warning_per_kind
 

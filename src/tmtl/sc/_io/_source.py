@@ -21,8 +21,9 @@ from tmtl.sc._io._files import InputError, StrPath
 from tmtl.sc._io._manifest import Manifest
 from tmtl.sc._io._open import Opened, open_backed
 from tmtl.sc._io._stored import ByRows
+from tmtl.sc._matched_cells import with_matched_cells
 from tmtl.sc._matrix_view import MatrixView, read_together
-from tmtl.sc._mudata import build_mudata, no_pulling, with_matched_cells
+from tmtl.sc._mudata import build_mudata, no_pulling
 from tmtl.sc._prepared import stored_record
 from tmtl.sc._resolve import (
     Counts,
