@@ -112,4 +112,25 @@ def pooled_then_ridge(split):
     return _pooled_then_offset(split, fit, [1e3, 3e3, 1e4], [0.0, 0.5, 1.0], [200, 500, 1200, 3000, 1e4])
 
 
+def block_ridge(split, target):
+    """The target's test predictions by ridge with one penalty for each block of its proteins' principal components.
+
+    The blocks double in size: components 1, 2, 3-4, 5-8 and so on. Each takes its best penalty on validation.
+    """
+    X, Y = split.train(TUNE, target)
+    axes = np.linalg.eigh(Y.T.astype(float) @ Y)[1][:, ::-1]
+    blocks = np.ceil(np.log2(np.arange(1, len(axes) + 1))).astype(int)
+    alphas = np.r_[np.logspace(-2, 3, 16), 1e8] * (X**2).sum() / X.shape[1]
+
+    def paths(stage):
+        X, Y = split.train(stage, target)
+        U, s, Vt = np.linalg.svd(X, full_matrices=False)
+        new, loadings = split.held_out(stage, target)[0] @ Vt.T, U.T @ (Y @ axes)
+        return lambda alpha: new @ (loadings * (s[:, None] / (s[:, None] ** 2 + alpha)))
+
+    tuned, Y_held_out = paths(TUNE), split.held_out(TUNE, target)[1] @ axes
+    errors = [np.bincount(blocks, ((Y_held_out - tuned(alpha)) ** 2).sum(axis=0)) for alpha in alphas]
+    return paths(REFIT)(alphas[np.argmin(errors, axis=0)][blocks]) @ axes.T
+
+
 RECIPES = (svd_least_squares, kernel_ridge, pooled_then_lasso, pooled_then_ridge)

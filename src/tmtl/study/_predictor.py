@@ -40,7 +40,7 @@ class StudyPredictor:
     def predict(self, X: np.ndarray, cell_type: str, batch: str | None = None) -> np.ndarray:
         """The proteins of cells of one of `cell_types` or `small_types`."""
         if cell_type in self.small_types:
-            weights = self.nearest_weights(X)
+            weights = self.nearest_weights(X, self.cell_types)
             return _mean(
                 [(w[:, None], self.predict(X, n, batch)) for n, w in zip(self.cell_types, weights.T, strict=True)]
             )
@@ -51,11 +51,11 @@ class StudyPredictor:
         """The proteins of cells of any type, by one ridge model of all cells."""
         return X @ self._models.pooled_coef + self._models.pooled_intercept
 
-    def nearest_weights(self, X: np.ndarray) -> np.ndarray:
+    def nearest_weights(self, X: np.ndarray, cell_types: Sequence[str]) -> np.ndarray:
         """(cells, cell types) weights that sum to one, by each cell's distance to each type's nearest mean."""
         means = np.asarray(self._models.target_means, np.float64)
         distances = np.vecdot(X, X)[:, None] - 2 * X @ means.T + np.vecdot(means, means)
-        by_type = np.column_stack([distances[:, self._positions(name)].min(axis=1) for name in self.cell_types])
+        by_type = np.column_stack([distances[:, self._positions(name)].min(axis=1) for name in cell_types])
         return softmax(-_NEAREST_POWER * np.log(np.maximum(by_type, 1e-12)), axis=1).astype(X.dtype)
 
     def radii(self, level: float, cell_type: str, batch: str | None = None) -> np.ndarray:

@@ -96,18 +96,6 @@ class StudyResult:
         """The targets' rows of `domain_names`."""
         return name_table(self.target_domains)
 
-    def __getattr__(self, name: str) -> np.ndarray:
-        """The former names, until every reader has moved."""
-        if name in ("splits", "predictions"):
-            return getattr(self.cells, name)
-        if name in ("coefs", "intercepts", "pooled_coef", "pooled_intercept", "interval_levels", "interval_radii"):
-            return getattr(self.models, name)
-        if name in ("source_weights", "contrast_norms"):
-            values = self.by_source("weight" if name == "source_weights" else "contrast_norm")
-            shape = (len(self.targets), self.n_splits, len(self.domains))
-            return np.full(shape, np.nan, np.float32) if values is None else values
-        raise AttributeError(name)
-
 
 def first_method_measures(
     methods: tuple[str, ...], arrays: Mapping[str, np.ndarray]

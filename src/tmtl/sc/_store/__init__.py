@@ -4,8 +4,6 @@ from ._access import load, require_free_slot, save
 from ._matching import stored_rows
 from ._stored import DEFAULT_METHOD, RunInfo, StoredResult, position, why_dropped
 
-Record = StoredResult  # the former name, until every reader has moved
-
 __all__ = [
     "DEFAULT_METHOD",
     "RunInfo",
