@@ -58,8 +58,9 @@ def model_input(mdata):
 
 def everything(mdata, method="ridge"):
     """Every table that can be read from a result."""
-    domain = ts.get.scores(mdata)["domain"].iloc[0]
-    coefficients = ts.get.coefficients(mdata, domain, method=method)
+    first = ts.get.scores(mdata).iloc[0]
+    domain, batch = first["domain"], first.get("batch")
+    coefficients = ts.get.coefficients(mdata, domain, batch=batch, method=method)
     tables = {
         name: getattr(ts.get, name)(mdata)
         for name in ["scores", "summary", "splits", "protein_scores", "sources", "final_fits", "validation_paths"]
@@ -68,7 +69,7 @@ def everything(mdata, method="ridge"):
         "coefficients": coefficients,
         "intercepts": ts.get.intercepts(mdata, method=method),
         "predictions": ts.get.predictions(mdata, method=method),
-        "top_genes": ts.get.top_genes(mdata, domain, coefficients.columns[0], method=method),
+        "top_genes": ts.get.top_genes(mdata, domain, coefficients.columns[0], batch=batch, method=method),
     }
 
 

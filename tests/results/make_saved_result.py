@@ -6,10 +6,12 @@ Run it once for each new format version, and keep the files of the earlier ones:
 """
 
 import json
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
-from results.helpers import AWKWARD_NAMES, everything, fit, raw_data
+from results.helpers import AWKWARD_NAMES, everything, fit, raw_data, relabel
 
 import tmtl.sc as ts
 from tmtl.sc._mudata import no_pulling
@@ -21,7 +23,9 @@ DATA = Path(__file__).parent / "data"
 def values_of(mdata):
     """Everything that can be read from a result, as tables. Long ones are thinned."""
     tables = everything(mdata, "adaptive")
-    predicted = ts.tl.predict(mdata, mdata, interval=0.9)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Intervals of 90% need")  # the fixtures are small
+        predicted = ts.tl.predict(mdata, mdata, interval=0.9)
     mdata.obs["unknown"] = "new"
     pooled = ts.tl.predict(mdata, mdata, "unknown", unseen="pooled")
     tables |= {"predict": predicted.to_df(), "predict_upper": predicted.to_df("upper"), "pooled": pooled.to_df()}
@@ -29,14 +33,19 @@ def values_of(mdata):
 
 
 def as_json(table: pd.DataFrame):
-    return json.loads(table.rename(columns=str).reset_index(names="row").to_json(orient="records", double_precision=8))
+    table = table.rename(columns=str).reset_index(names="row" if table.index.nlevels == 1 else None)
+    return json.loads(table.to_json(orient="records", double_precision=8))
 
 
 def main():
-    mdata = raw_data(n_cells=240, n_genes=36, n_proteins=5)
+    mdata = raw_data(n_cells=300, n_genes=36, n_proteins=5, n_batches=2)
     mdata.obs["cell_type"] = mdata.obs["cell_type"].cat.rename_categories(AWKWARD_NAMES)
-    ts.pp.prepare(mdata, min_cells=20)
-    mdata = fit(mdata, methods=None)
+    mdata.obs["donor"] = np.arange(mdata.n_obs) % 4
+    relabel(mdata, mdata.obs_names[:4], "dropped")
+    relabel(mdata, mdata.obs_names[4:11], "skipped")
+    ts.pp.prepare(mdata, flavor="full", batch_key="batch", min_cells=5)
+    mdata["prot"].X[(mdata.obs["batch"] == "B2").to_numpy(), 0] = np.nan
+    mdata = fit(mdata, methods=["debiased", "adaptive"], batch_key="batch", split_by="donor")
     with no_pulling():
         mdata.write_h5mu(DATA / f"format_{FORMAT_VERSION}.h5mu")
     values = {"run_info": ts.get.run_info(mdata)} | {name: as_json(table) for name, table in values_of(mdata).items()}

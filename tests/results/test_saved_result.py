@@ -6,9 +6,10 @@ from results.make_saved_result import DATA, as_json, values_of
 
 import tmtl.sc as ts
 from tmtl.sc._store import load
+from tmtl.sc._store._format import FORMAT_VERSION
 
 
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_a_file_of_each_format_version_gives_the_values_it_gave_when_saved(version):
     mdata = read(DATA / f"format_{version}.h5mu")
     expected = json.loads((DATA / f"format_{version}.json").read_text())

@@ -122,3 +122,13 @@ def test_checkpoints_that_lack_the_later_arrays_resume_with_missing_values():
     adaptive = resumed.scores.query("method == 'adaptive'")
     assert adaptive["relative_mse_without_sources"].isna().tolist() == (adaptive["split"] == 0).tolist()
     assert (resumed.models.interval_cells < whole.models.interval_cells).all()
+
+
+def test_a_protein_outside_a_batchs_panel_is_at_the_level_of_the_same_type_elsewhere():
+    X, Y, labels = draw(dict.fromkeys(["a1", "b1", "a2", "b2"], 50), dict.fromkeys(["a1", "b1", "a2", "b2"], 0))
+    types, batches = (np.array([label[i] for label in labels]) for i in (0, 1))
+    Y[:, 0] = np.where(batches == "2", np.nan, Y[:, 0] + 10 * (types == "a"))
+    models = run(StudyData(X, Y, types, batches=batches), methods="fused", targets="a (2)", n_splits=1).models
+    assert models.predict("fused", 0, X[labels == "a1"])[:, 0].mean() == pytest.approx(
+        Y[labels == "a1", 0].mean(), abs=1e-3
+    )

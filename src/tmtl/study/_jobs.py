@@ -101,7 +101,7 @@ def _fit_final(data: StudyData, options: StudyOptions) -> JobOutput:
     return {
         **_describe(fits, data.n_genes),
         **pooled,
-        **_parameters(problem, fits),
+        **_parameters(problem, fits, data),
         **_fold_errors(problem, fits, folds),
     }
 
@@ -120,7 +120,7 @@ def _fold_errors(problem: Problem, fits: list[list[Fit]], folds: Sequence[Mappin
     return {"fold_cells": np.concatenate(rows), "fold_errors": np.concatenate(errors, axis=1, dtype=np.float32)}
 
 
-def _parameters(problem: Problem, fits: list[list[Fit]]) -> JobOutput:
+def _parameters(problem: Problem, fits: list[list[Fit]], data: StudyData) -> JobOutput:
     """Coefficients and intercepts of the linear models, and the arrays of the others as ``model.m.t.name``."""
     first = problem.final.train[0]
     coefs = np.full((len(fits), len(problem.targets), first.X.shape[1], first.Y.shape[1]), np.nan, np.float32)
@@ -128,12 +128,29 @@ def _parameters(problem: Problem, fits: list[list[Fit]]) -> JobOutput:
     for m, row in enumerate(fits):
         for t, (target, fit) in enumerate(zip(problem.targets, row, strict=True)):
             if fit.coef is not None:
-                coefs[m, t], intercepts[m, t] = fit.coef, intercept_of(problem, target, fit.coef)
+                coefs[m, t], intercepts[m, t] = fit.coef, _intercept(problem, target, fit.coef, data)
                 continue
             centre = problem.final.train[target].centre
             arrays = {**fit.predictor.to_arrays(), MEAN_X: centre.x, MEAN_Y: centre.y}
             output |= {f"model.{m}.{t}.{name}": np.asarray(array) for name, array in arrays.items()}
     return {"coefs": coefs, "intercepts": intercepts, **output}
+
+
+def _intercept(problem: Problem, target: int, coef: np.ndarray, data: StudyData) -> np.ndarray:
+    """The final intercept. A protein outside the target's panel takes that of its cell type in the other batches."""
+    intercept, domains = intercept_of(problem, target, coef), list(data.named_members)
+    unmeasured = np.isnan(problem.final.train[target].centre.y)
+    if unmeasured.any():
+        same_type = [
+            cells
+            for domain, cells in zip(domains, problem.final.train, strict=True)
+            if domain.cell_type == domains[target].cell_type
+        ]
+        counts = np.array([cells.observed.sum(axis=0) for cells in same_type])
+        totals = np.nansum(counts * [cells.centre.intercept(coef) for cells in same_type], axis=0)
+        known = unmeasured & counts.any(axis=0)
+        intercept[known] = totals[known] / counts.sum(axis=0)[known]
+    return intercept
 
 
 def _fit_unlabelled(X: np.ndarray, Y: np.ndarray, fold_of: np.ndarray, options: StudyOptions) -> JobOutput:

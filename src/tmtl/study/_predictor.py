@@ -9,8 +9,9 @@ from ._intervals import cells_needed
 from ._result import StudyResult
 
 _N_NAMED = 5
-#: A type's weight for a cell falls with this power of their squared distance.
-_NEAREST_POWER = 30
+#: A type's weight for a cell falls with this power of their squared distance. Powers from 5 to 20 did about as well
+#: on the types of liu2021_pbmc and triana2021_bm, left out in turn.
+_NEAREST_POWER = 10
 
 
 class StudyPredictor:
@@ -40,12 +41,12 @@ class StudyPredictor:
     def predict(self, X: np.ndarray, cell_type: str, batch: str | None = None) -> np.ndarray:
         """The proteins of cells of one of `cell_types` or `small_types`."""
         if cell_type in self.small_types:
-            weights = self.nearest_weights(X, self.cell_types)
-            return _mean(
-                [(w[:, None], self.predict(X, n, batch)) for n, w in zip(self.cell_types, weights.T, strict=True)]
-            )
+            weights = zip(self.cell_types, self.nearest_weights(X, self.cell_types).T, strict=True)
+            return _mean((weight[:, None], self.predict(X, name, batch)) for name, weight in weights)
         shares = self._shares(cell_type, batch)
-        return _mean([(share, self._models.predict(self._method, t, X)) for t, share in shares.items()])
+        if len(shares) == 1:
+            return self._models.predict(self._method, next(iter(shares)), X)
+        return _mean((share, self._models.predict(self._method, t, X)) for t, share in shares.items())
 
     def predict_unlabelled(self, X: np.ndarray) -> np.ndarray:
         """The proteins of cells of any type, by one ridge model of all cells."""
@@ -97,12 +98,13 @@ class StudyPredictor:
         return {t: share for t, share in zip(positions, counts / counts.sum(axis=0), strict=True) if share.any()}
 
 
-def _mean(terms: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """The mean of (weight, values) pairs, without the values that are NaN."""
-    if len(terms) == 1:
-        return terms[0][1]
-    total = np.sum([weight * np.isfinite(values) for weight, values in terms], axis=0)
-    return np.nansum([weight * values for weight, values in terms], axis=0) / np.where(total > 0, total, np.nan)
+def _mean(terms: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The mean of (weight, values) pairs, without the values that are NaN. It holds one pair at a time."""
+    weighted = total = np.zeros((), np.float32)
+    for weight, values in terms:
+        known = np.isfinite(values)
+        weighted, total = weighted + weight * np.where(known, values, 0), total + weight * known
+    return weighted / np.where(total > 0, total, np.nan)
 
 
 def _some(names: Sequence[str]) -> str:
