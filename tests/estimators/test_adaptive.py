@@ -5,7 +5,15 @@ import pytest
 from benchmarks import workloads
 
 from tmtl import ConvergenceWarning, TMTLRegressor
-from tmtl.estimators import METHODS, FitOptions, cells_by_label, cross_validation_problem, fit_alone, fit_with_sources
+from tmtl.estimators import (
+    METHODS,
+    FitOptions,
+    cells_by_label,
+    cross_validation_problem,
+    fit_alone,
+    fit_with_sources,
+    holdout_problem,
+)
 from tmtl.estimators._methods.adaptive import _method
 from tmtl.estimators._methods.adaptive._compressed import Compressed
 from tmtl.solver._design import Design
@@ -128,3 +136,19 @@ def test_it_beats_the_other_methods_on_real_cells(real_data_dir):
         run_study(StudyData(X, Y, domains), options, progress=False).scores.groupby("method")["relative_mse"].mean()
     )
     assert scores["adaptive"] < min(scores["ridge"], scores["debiased"]) - 0.025
+
+
+@pytest.mark.parametrize("n_cells", [10, 30])
+def test_a_few_cells_borrow_soundly(n_cells):
+    """With two validation cells, the blend must stay near its prior and not follow their noise."""
+    errors = []
+    for seed in range(5):
+        X, Y, _, truth = dense_truth(seed, True, sizes=(n_cells, 400, 400))
+        train = {"a": np.arange(n_cells // 2), "b": n_cells + np.arange(300), "c": n_cells + np.arange(400, 700)}
+        validation = {label: rows[-1] + 1 + np.arange(len(rows) // 3 + 1) for label, rows in train.items()}
+        validation["c"], validation["b"] = validation["c"][:100], validation["b"][:100]
+        fit = holdout_problem(X, Y, train, validation, [0], FitOptions()).fit(METHODS["adaptive"])[0]
+        errors.append([((p.coef - truth) ** 2).sum() / (truth**2).sum() for p in (fit.predictor, fit.without_sources)])
+    borrowing, alone = np.transpose(errors)
+    assert borrowing.max() < 1
+    assert borrowing.mean() < 0.8 * alone.mean()

@@ -45,7 +45,7 @@ class Design:
     @cached_property
     def diagonal(self) -> np.ndarray:
         """The diagonal of the Gram matrix."""
-        return self.gram.diagonal() if self.keeps_gram else np.einsum("ij,ij->j", self.X, self.X)
+        return np.einsum("ij,ij->j", self.X, self.X)
 
     def gram_block(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """A new array holding ``gram[left][:, right]``, for sorted indices."""
@@ -58,7 +58,8 @@ class Design:
     def gram_product(self, features: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
         """Write ``gram[:, features] @ values`` to `out`, for sorted features."""
         picked = slice(None) if len(features) == self.p else features
-        has_gram = "gram" in vars(self)  # one product, as for a certificate, does not pay for building it
+        # In float64 this may be the one product of a certificate, which does not pay for building the Gram matrix.
+        has_gram = self.keeps_gram and (self.dtype == np.float32 or "gram" in vars(self))
         if has_gram and len(features) * self.p <= (len(features) + self.p) * self.n:
             np.matmul(self.gram[picked].T, values, out=out)
         elif len(features) == self.p:
@@ -116,6 +117,11 @@ class StackedDesign(Design):
     def X(self) -> np.ndarray:
         """The stacked matrix."""
         return np.vstack([part.X for part in self._parts])
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """The diagonal of the Gram matrix."""
+        return np.sum([part.diagonal for part in self._parts], axis=0)
 
     @cached_property
     def gram(self) -> np.ndarray:

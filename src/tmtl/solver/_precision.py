@@ -14,8 +14,9 @@ def rounding_allowance(point: Point, thresholds: np.ndarray, gap: float, *, task
     """For each unit, how far the true relative gap may lie above a `gap` that was computed in float32.
 
     Row j of the gradient ``X'Y - X'X B`` is off by at most about
-    ``e_j = _ROUNDING (|x_j'Y| + |x_j| (|Y| / sqrt(n) + sqrt(sum_i |x_i|^2 |b_i|^2)))``. That moves the gap's inner
-    product by ``sum_j |b_j| e_j``, and the scale of its dual point by ``v = max_j e_j / threshold_j``.
+    ``e_j = _ROUNDING (|x_j'Y| + |x_j| T)``, with ``T = |Y| / sqrt(n) + sqrt(sum_i |x_i|^2 |b_i|^2)``. That moves the
+    scale of the gap's dual point by ``max_j e_j / threshold_j``, and its inner product, in which the rows' errors
+    partly cancel, by ``_ROUNDING (sum_j |b_j| |x_j'Y| + T^2)``.
     """
     loss, rows = point.loss, point.rows
     if taskwise:
@@ -28,7 +29,7 @@ def rounding_allowance(point: Point, thresholds: np.ndarray, gap: float, *, task
     largest = cross.reshape(loss.n_blocks, loss.p, -1).max(axis=1)
     largest = largest + lengths.reshape(loss.n_blocks, -1).max(axis=1, keepdims=True) * terms
     scale = _ROUNDING * (largest / thresholds).max(axis=0)
-    inner = _ROUNDING * (sizes * (cross[rows] + lengths[rows, None] * terms)).sum(axis=0)
+    inner = _ROUNDING * ((sizes * cross[rows]).sum(axis=0) + terms**2)
     penalty = (sizes * np.where(np.isinf(thresholds), 0, thresholds)[rows // loss.p]).sum(axis=0)
     return (scale * penalty + inner) / np.maximum(0.5 * squares, 1e-300) + scale * (2 * np.sqrt(gap) + scale)
 
