@@ -36,10 +36,12 @@ def test_the_blas_limit_holds_until_the_last_thread_leaves():
     with single_thread():  # loads every BLAS
         turn, thread = threading.Barrier(2), threading.Thread(target=stay)
     with threadpool_limits(2, "blas"):
+        before = limits()  # a BLAS that was built without threads, as cvxpy's solvers bring, stays at one
         with single_thread():
             thread.start()
             turn.wait(10)
         while_inside = limits()
         turn.wait(10)
         thread.join()
-        assert (while_inside, limits()) == ({1}, {2})
+        assert (while_inside, limits()) == ({1}, before)
+        assert 2 in before

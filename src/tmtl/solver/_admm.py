@@ -91,10 +91,10 @@ def _run_round(
     n_iter, estimate = 0, np.inf
     while estimate > goal and n_iter < max_iter:
         slot = count % _ANDERSON_MEMORY
-        terms = _kernels.relax(
+        inner, penalty, violation = _kernels.relax(
             w, shrink, solve(rhs), anchor, rho, curvature, thresholds, _RELAXATION, iterates[slot], residuals[slot]
         )
         count = _kernels.extrapolate(*history, products, count, w.reshape(-1))
         _kernels.reflect(w, rho, thresholds, offset, shrink, rhs)
-        n_iter, estimate = n_iter + 1, relative_gap(squares, *terms, total_squares)
+        n_iter, estimate = n_iter + 1, relative_gap(squares, inner, penalty, violation, total_squares)
     return point.moved(rows, shrink[:, None] * w), n_iter

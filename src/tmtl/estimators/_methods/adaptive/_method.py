@@ -73,9 +73,10 @@ def _fit(problem: Problem) -> dict[int, Fit]:
             **{name: fit.coefs for name, fit in others.items()},
         }
         alone = {"transfer": [domain.transfer_from_nothing() for domain in domains], "debiased": members["target_only"]}
+        solves = [transfer.convergence for transfer in transfers] + [fit.convergence for fit in others.values()]
         fits[target] = Fit(
             _blend(problem, target, members),
-            convergence=sum((part.convergence for part in (*transfers, *others.values())), own_models),
+            convergence=sum(solves, own_models),
             source_weights=transfers[-1].weights,
             source_models=source_models,
             without_sources=_blend(problem, target, members | alone)[-1],
