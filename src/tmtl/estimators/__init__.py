@@ -3,7 +3,15 @@
 from ._cells import Cells, Centre
 from ._fit import Convergence, Fit, Linear, Predictor, Trial
 from ._folds import cells_by_label, cross_validation_problem, holdout_problem, intercept_of
-from ._methods import DEFAULT_METHODS, METHOD_NAMES, METHODS, fit_alone, fit_with_sources, resolve_methods
+from ._methods import (
+    DEFAULT_METHODS,
+    METHOD_NAMES,
+    METHODS,
+    fit_alone,
+    fit_with_sources,
+    nonnegative_solution,
+    resolve_methods,
+)
 from ._options import CARTESIAN, FitOptions
 from ._problem import Method, Problem, Stage
 
@@ -29,5 +37,6 @@ __all__ = [
     "fit_with_sources",
     "holdout_problem",
     "intercept_of",
+    "nonnegative_solution",
     "resolve_methods",
 ]

@@ -3,12 +3,20 @@
 from collections.abc import Iterable
 
 from .._problem import Method
-from .adaptive import ADAPTIVE, fit_alone, fit_with_sources
+from .adaptive import ADAPTIVE, fit_alone, fit_with_sources, nonnegative_solution
 from .baselines import POOLED, TARGET_ONLY
 from .ridge import RIDGE
 from .transfer import DEBIASED, FUSED, TASKWISE_DEBIASED, TASKWISE_FUSED
 
-__all__ = ["DEFAULT_METHODS", "METHODS", "METHOD_NAMES", "fit_alone", "fit_with_sources", "resolve_methods"]
+__all__ = [
+    "DEFAULT_METHODS",
+    "METHODS",
+    "METHOD_NAMES",
+    "fit_alone",
+    "fit_with_sources",
+    "nonnegative_solution",
+    "resolve_methods",
+]
 
 METHODS: dict[str, Method] = {
     method.name: method

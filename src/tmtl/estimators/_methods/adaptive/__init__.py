@@ -13,5 +13,6 @@
 
 from ._arrays import fit_alone, fit_with_sources
 from ._method import ADAPTIVE
+from ._nonnegative import nonnegative_solution
 
-__all__ = ["ADAPTIVE", "fit_alone", "fit_with_sources"]
+__all__ = ["ADAPTIVE", "fit_alone", "fit_with_sources", "nonnegative_solution"]
