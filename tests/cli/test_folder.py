@@ -14,6 +14,7 @@ from cli.support import (
     FLAGS,
     QUICK,
     Page,
+    assert_same_scores,
     error_line,
     read_result,
     saved,
@@ -204,3 +205,17 @@ def test_a_folder_of_format_1_opens_and_resumes(is_later_release, out, monkeypat
     assert jobs_run == (["split-0001"] if _study.__version__ == "0.1.0" else ["final", "split-0000", "split-0001"])
     assert list(scores(out)["batch"]) == ["B1"] * len(earlier) + ["B2"] * len(earlier)
     np.testing.assert_array_equal(scores(out)["relative_mse"][: len(earlier)], earlier)
+
+
+def test_a_joint_folder_of_format_1_opens_and_resumes(out, tmp_path, jobs_run):
+    """The fixture was interrupted in its second split, on the inputs of the other one. Never write it again."""
+    shutil.copytree(RELEASED.with_name("run_folder_v1_joint"), out)
+    assert tmtl("report", out) == 1
+    assert "B1 has not finished. Saved splits: 1 of 2" in Page(out).text
+    is_same_release = RunFolder.open(out).run.versions["tmtl"] == _study.__version__
+
+    command = ["run", RELEASED / "rna.csv", RELEASED / "proteins.csv", "--labels", RELEASED / "labels.csv", *QUICK]
+    assert tmtl(*command, "--joint", "--out", out) == 0
+    assert jobs_run == (["split-0001"] if is_same_release else ["final", "split-0000", "split-0001"])
+    assert tmtl(*command, "--joint", "--out", tmp_path / "anew") == 0
+    assert_same_scores(out, tmp_path / "anew")
