@@ -5,6 +5,7 @@ import sys
 import time
 import warnings
 from functools import cache, partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ import tmtl.sc as ts
 from tmtl.estimators import FitOptions
 from tmtl.sc._prepared import prepared_data
 from tmtl.sc._store import load
-from tmtl.study import StudyData, StudyOptions, too_small_domains
+from tmtl.study import StudyData, StudyOptions, StudyPredictor, run_study, too_small_domains
 from tmtl.study._jobs import run_job, split_job
 from tmtl.study._splits import split_roles
 
@@ -162,6 +163,27 @@ def coverage(args):
         print(f"{batch}: {covered.mean():.1%}; by cell type, {by_type.min():.1%} to {by_type.max():.1%}")
 
 
+def intervals(args):
+    """Coverage less its level, in points, on simulated types of few cells with one split: 30 genes and 8 proteins."""
+    sizes, rows = (10, 20, 40, 100), []
+    for seed in range(24):
+        rng = np.random.default_rng(seed)
+        signal, noise = [(0.5, rng.normal), (2, rng.normal), (0.5, partial(rng.standard_t, 4))][seed % 3]
+        coefs = signal / 30**0.5 * (rng.normal(size=(30, 8)) + 0.3 * rng.normal(size=(len(sizes), 30, 8)))
+        X = rng.normal(size=(len(sizes), 2000, 30))
+        Y = (X @ coefs + noise(size=(*X.shape[:2], 8)) + 0.5 * noise(size=(*X.shape[:2], 1))) * rng.lognormal(size=8)
+        known = np.arange(2000) < np.array(sizes)[:, None]
+        data = StudyData(X[known], Y[known], np.repeat(sizes, sizes))
+        study = run_study(data, StudyOptions(("adaptive", "ridge"), n_splits=1), progress=False)
+        for method, (d, n) in product(study.methods, enumerate(sizes)):
+            predictor = StudyPredictor(study, method)
+            errors = np.abs(Y[d, n:] - predictor.predict(X[d, n:], str(n)))
+            for level in (0.5, 0.9, 0.95, 0.99):
+                rows.append((method, n, level, 100 * ((errors <= predictor.radii(level, str(n))).mean() - level)))
+    table = pd.DataFrame(rows, columns=["method", "cells", "level", "points"])
+    print(table.pivot_table("points", ["method", "cells"], "level", aggfunc=["mean", "std"]).round(1).to_string())
+
+
 def fine(args):
     """triana2021_bm with its 41 fine labels, after flavor="full"."""
     mdata = real_data.load("triana2021_bm")
@@ -192,7 +214,7 @@ def nearest_types(mdata):
 
 
 def main():
-    sections = {f.__name__: f for f in (methods, full, fine, grid, donors, shuffled, coverage)}
+    sections = {f.__name__: f for f in (methods, full, fine, grid, donors, shuffled, coverage, intervals)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", default=list(sections), help=f"any of {', '.join(sections)}")
     parser.add_argument("--n-splits", type=int, default=2)
