@@ -16,7 +16,7 @@ from tmtl.sc._counts import COUNTS_LAYER, as_dense, holds_counts
 from tmtl.sc._gene_names import gene_ids, gene_symbols, without_versions
 from tmtl.sc._guards import Modality
 from tmtl.sc._io import view_as_mudata
-from tmtl.sc._mudata import with_matched_cells
+from tmtl.sc._matched_cells import with_matched_cells
 from tmtl.sc._prepared import PREVIOUS_X, dropped_types, stored_record
 from tmtl.sc._resolve import (
     layer_names,

@@ -15,8 +15,9 @@ from mudata import MuData
 from tmtl.sc import _prepared as slots
 from tmtl.sc._counts import COUNTS_LAYER, Matrix, as_dense, is_dask, row_slices
 from tmtl.sc._guards import Modality, find_input
+from tmtl.sc._matched_cells import with_matched_cells
 from tmtl.sc._matrix_view import MatrixView
-from tmtl.sc._mudata import no_pulling, with_matched_cells, with_modalities
+from tmtl.sc._mudata import no_pulling, with_modalities
 from tmtl.sc._prepared import StepName
 from tmtl.sc._resolve import (
     Counts,

@@ -48,9 +48,10 @@ def _lost_genes(state: State, log: pd.DataFrame) -> list[str]:
     row = log[log["step"] == StepName.FILTER_GENES].iloc[0]
     if row["kept"] >= min(_FEW_GENES, row["removed"]) or state.options.min_detection < 0.01:
         return []
+    droplets = "; if unlabelled droplets are among the cells, pass domain_key" * (state.domain_key is None)
     return [
         f"all but {row['kept']} of {row['kept'] + row['removed']} genes, as {row['detail']} (a lower min_detection "
-        "keeps more)"
+        f"keeps more{droplets})"
     ]
 
 
