@@ -1,5 +1,21 @@
 """The trained model, on arrays. Internal: users reach it through :mod:`tmtl.sc`."""
 
 from ._features import Features, Panel
+from ._file import FORMAT_VERSION, read_model
+from ._imputer import Calibration, Prediction
+from ._model import Model
+from ._reference import MIN_DOMAIN_CELLS, Reference
+from ._train import train_model
 
-__all__ = ["Features", "Panel"]
+__all__ = [
+    "FORMAT_VERSION",
+    "MIN_DOMAIN_CELLS",
+    "Calibration",
+    "Features",
+    "Model",
+    "Panel",
+    "Prediction",
+    "Reference",
+    "read_model",
+    "train_model",
+]

@@ -66,7 +66,7 @@ class Features:
         target_sum: float | None = None,
         selected: np.ndarray | None = None,
     ) -> Self:
-        """Learn the features from a sample of the cells. `selected` gives the genes' columns in place of the ranking."""
+        """Learn the features from a sample of the cells. `selected` names the genes in place of the ranking."""
         sample = read_rows(counts, spread_rows(counts.shape[0], _RANKING_CELLS))
         detection = np.bincount(sample.indices, minlength=sample.shape[1]) / sample.shape[0]
         variability = excess_variance(sample, target_sum or _default_target(sample))
@@ -142,12 +142,16 @@ class Features:
         )
         return Panel(present, (total, detected, length), projection.astype(np.float32))
 
-    def normalize(self, counts: sparse.csr_matrix, panel: Panel | None = None) -> tuple[sparse.csr_matrix, np.ndarray]:
-        """The values z of counts whose columns are `columns`, and each cell's depth in standard deviations."""
-        if panel is None:
-            values, depth = _normalize(counts, self.target_sum)
-        else:
-            values, depth = _normalize(counts, self.target_sum, panel.shares)
+    def normalize(
+        self, counts: sparse.csr_matrix, panel: Panel | None = None, factors: np.ndarray | None = None
+    ) -> tuple[sparse.csr_matrix, np.ndarray]:
+        """The values z of counts whose columns are `columns`, and each cell's depth in standard deviations.
+
+        `factors` multiplies each gene's counts first.
+        """
+        if factors is not None:
+            counts = with_values(counts, counts.data * factors.take(counts.indices))
+        values, depth = _normalize(counts, self.target_sum, (1.0, 1.0, 1.0) if panel is None else panel.shares)
         return values, (depth - self.depth_means) / self.depth_sds
 
     def assemble(self, values: sparse.csr_matrix, depth: np.ndarray, panel: Panel | None = None) -> np.ndarray:

@@ -1,0 +1,50 @@
+"""k-means, for references without labels, for prototypes and for a query's neighbourhoods."""
+
+import numpy as np
+
+from ._reference import MIN_DOMAIN_CELLS
+from ._sparse import group_sums
+
+_MAX_CLUSTERS = 16
+
+
+def group_means(groups: np.ndarray, values: np.ndarray, n_groups: int) -> np.ndarray:
+    """The mean of the rows in each group, or zero."""
+    sizes = np.maximum(np.bincount(groups, minlength=n_groups), 1)
+    return group_sums(groups, values, n_groups) / sizes[:, None].astype(np.float32)
+
+
+def nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """The index of each point's closest centre."""
+    return (np.vecdot(centres, centres) / 2 - points @ centres.T).argmin(axis=1)
+
+
+def kmeans(points: np.ndarray, k: int, rng: np.random.Generator, *, min_size: int = 1, n_iter: int = 8) -> np.ndarray:
+    """Codes of up to `k` clusters of at least `min_size` points, by Lloyd's steps.
+
+    scikit-learn's is not used, since prediction should not wait for its import, and it has no least size.
+    """
+    centres = points[rng.choice(len(points), min(k, len(points)), replace=False)]
+    for _ in range(n_iter):
+        codes = nearest(points, centres)
+        sizes = np.bincount(codes, minlength=len(centres))
+        kept = sizes >= min(min_size, sizes.max())
+        centres = group_means(codes, points, len(centres))[kept]
+    # The centres stay where they are from here on, so the clusters that remain can only grow.
+    codes = nearest(points, centres)
+    sizes = np.bincount(codes, minlength=len(centres))
+    return nearest(points, centres[sizes >= min(min_size, sizes.max())])
+
+
+def cluster_cells(scores: np.ndarray, batches: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Stand-ins for cell types, largest first, from component scores. Batches are centred, or they would cluster."""
+    scores = scores - group_means(batches, scores, batches.max() + 1)[batches]
+    k = int(np.clip(np.sqrt(len(scores) / 20), 1, _MAX_CLUSTERS))
+    codes = kmeans(scores, k, rng, min_size=MIN_DOMAIN_CELLS, n_iter=20)
+    return np.argsort(np.argsort(-np.bincount(codes), kind="stable"))[codes]
+
+
+def absorb_small(codes: np.ndarray, scores: np.ndarray, small: np.ndarray) -> np.ndarray:
+    """For each type, itself or, if it is `small`, the other type whose mean is closest."""
+    means, large = group_means(codes, scores, len(small)), np.flatnonzero(~small)
+    return np.where(small, large[nearest(means, means[large])], np.arange(len(small)))

@@ -1,0 +1,132 @@
+"""From a query's counts to its proteins: features, alignment, routing among the cell types, and the mixture."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from . import _smoothing
+from ._alignment import deconvolve, estimate_shift
+from ._atlas import NOVEL_THRESHOLD, Atlas, responsibilities
+from ._features import Features, Panel
+from ._mixture import Mixture
+from ._network import Network, softmax
+
+_BLOCK_CELLS = 1024  # small enough for the cache
+_MIN_PROBABILITY = 0.02  # subtracted from all, so that a cell needs few types' models and nothing jumps
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What was learned about one batch of a query. Given this, its cells are predicted one by one."""
+
+    panel: Panel | None
+    shift: np.ndarray
+    factors: np.ndarray | None = None
+    #: The mean and the SD of the query's depth features, which are in the reference's SDs.
+    depth: tuple[np.ndarray, np.ndarray] | None = None
+    excess_unlikeness: np.ndarray | float = 0.0
+    smoother: _smoothing.Smoother | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Each cell's proteins, likeliest type with its probability, whether it is novel, and intervals' half-widths."""
+
+    values: np.ndarray
+    domain: np.ndarray
+    confidence: np.ndarray
+    novel: np.ndarray
+    radii: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Imputer:
+    """The numerical part of a model."""
+
+    features: Features
+    atlas: Atlas
+    #: One, and one more for each adaptation.
+    networks: tuple[Network, ...]
+    mixture: Mixture
+    #: The largest value that is predicted for each protein.
+    ceiling: np.ndarray
+    #: The shift of an unaligned query: zero, unless the model was adapted, and then that of the pilot.
+    default_shift: np.ndarray
+
+    def calibrate(self, sample: sparse.csr_matrix, present: np.ndarray, *, align: bool) -> Calibration:
+        """Learn a query's alignment from a sample of its cells."""
+        calibration = Calibration(self.features.panel(present), self.default_shift)
+        if not align or not sample.nnz:
+            return calibration
+        sample = sample[np.diff(sample.indptr) > 0]
+        proportions, factors, spread = deconvolve(sample, present, self.atlas)
+        depth = self.features.normalize(sample, calibration.panel, factors)[1]
+        scale = (depth.mean(axis=0), np.maximum(depth.std(axis=0), 1))
+        calibration = replace(calibration, shift=np.zeros_like(self.default_shift), factors=factors, depth=scale)
+        values, X = self._features(sample, calibration)
+        shift, excess = estimate_shift(X, values, proportions, self.atlas, self.features)
+        calibration = replace(calibration, shift=shift, excess_unlikeness=excess)
+        if sample.shape[0] < _smoothing.MIN_CELLS:
+            return calibration
+        X += shift
+        predictions = self.mixture.predict(X, *self.route(X)[1:])
+        return replace(calibration, smoother=_smoothing.Smoother.fit(values, predictions, spread))
+
+    def predict(
+        self, counts: sparse.csr_matrix, calibration: Calibration, domains: np.ndarray | None = None
+    ) -> Prediction:
+        """Predict any cells of a calibrated query. `domains` gives the codes of known types, and -1 for the others."""
+        n = counts.shape[0]
+        result = Prediction(
+            np.empty((n, len(self.ceiling)), np.float32),
+            np.empty(n, np.intp),
+            np.empty(n, np.float32),
+            np.empty(n, bool),
+        )
+        for start in range(0, n, _BLOCK_CELLS):
+            rows = slice(start, min(start + _BLOCK_CELLS, n))
+            values, X = self._features(counts[rows], calibration)
+            probabilities, weights, outputs = self.route(X, None if domains is None else domains[rows])
+            predicted = self.mixture.predict(X, weights, outputs)
+            if calibration.smoother is not None:
+                predicted = calibration.smoother(values, predicted)
+            np.clip(predicted, 0, self.ceiling, out=result.values[rows])
+            result.domain[rows], result.confidence[rows] = probabilities.argmax(axis=1), probabilities.max(axis=1)
+            unlikeness = self.atlas.unlikeness(values, self.atlas.squared_distances(X, self.features))
+            is_far = (unlikeness - calibration.excess_unlikeness).max(axis=1) > NOVEL_THRESHOLD
+            result.novel[rows] = is_far | (np.diff(values.indptr) == 0)
+        return result
+
+    def route(
+        self, X: np.ndarray, domains: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """Each type's probability, its weight in the mixture, and the networks' proteins."""
+        outputs, logits = zip(*(network(X) for network in self.networks), strict=True)
+        probabilities = softmax(logits[0]) if len(logits) == 1 else self._across_networks(X, logits)
+        if domains is not None:
+            known = np.flatnonzero(domains >= 0)
+            probabilities[known] = 0
+            probabilities[known, domains[known]] = 1
+        weights = np.maximum(probabilities - np.minimum(_MIN_PROBABILITY, probabilities.max(axis=1)[:, None] / 2), 0)
+        return probabilities, weights / weights.sum(axis=1, keepdims=True), list(outputs)
+
+    def _across_networks(self, X: np.ndarray, logits: tuple[np.ndarray, ...]) -> np.ndarray:
+        """A type belongs to the first network that knows it. The atlas weighs the networks, and each its own types."""
+        known = np.array([np.isfinite(network.logit_bias) for network in self.networks])
+        owners = np.where(known.any(axis=0), known.argmax(axis=0), -1)
+        even = 1 / np.bincount(self.atlas.domains)[self.atlas.domains]  # a pilot's rare type must stand a chance
+        posterior = responsibilities(self.atlas.squared_distances(X, self.features), even)
+        probabilities = np.zeros_like(logits[0])
+        for owner in np.unique(owners[owners >= 0]):
+            share = posterior[:, owners[self.atlas.domains] == owner].sum(axis=1, keepdims=True)
+            probabilities[:, owners == owner] = share * softmax(logits[owner][:, owners == owner])
+        return probabilities
+
+    def _features(self, counts: sparse.csr_matrix, calibration: Calibration) -> tuple[sparse.csr_matrix, np.ndarray]:
+        values, depth = self.features.normalize(counts, calibration.panel, calibration.factors)
+        if calibration.depth is not None:
+            depth = (depth - calibration.depth[0]) / calibration.depth[1]
+        X = self.features.assemble(values, depth, calibration.panel)
+        X += calibration.shift
+        return values, X

@@ -1,0 +1,119 @@
+"""One fit of all the members of a model, on some of the cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ._atlas import Atlas
+from ._batches import BatchOffsets
+from ._features import Features
+from ._imputer import Imputer
+from ._mixture import Mixture
+from ._network import Network, on_other_platforms, train_network
+from ._reference import Cells
+from ._type_models import TypeModel, fit_type
+from ._workers import Workers
+
+#: The members' weights before any held-out cell is seen.
+PRIOR = {"transfer": 0.45, "own": 0.15, "network": 0.4}
+_HEADROOM = 1.25
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What all fits of one training share."""
+
+    features: Features
+    n_batches: int
+    seed: int
+    workers: Workers
+    #: The genes that the cells have, and what has been added to their features.
+    present: np.ndarray
+    shift: np.ndarray
+    #: From a base model: its types' coefficients as further sources, and the metric of its atlas.
+    sources: np.ndarray | None = None
+    whitening: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """The network, and each type's own and transfer model, all on the scale of the average batch."""
+
+    setting: Setting
+    offsets: BatchOffsets
+    atlas: Atlas
+    network: Network
+    own: Sequence[TypeModel]
+    transfer: Sequence[TypeModel]
+    ceiling: np.ndarray
+    #: The cells that were fitted, without their batches' offsets.
+    cells: Cells
+
+    @classmethod
+    def fit(cls, cells: Cells, setting: Setting) -> Self:
+        """Fit every member."""
+        offsets = BatchOffsets.fit(cells, setting.n_batches)
+        cells, submit = offsets.remove(cells), setting.workers.submit
+        network = submit(_fit_network, cells, setting, offsets)  # the longest first
+        order = np.argsort(-np.bincount(cells.domains, minlength=cells.n_domains), kind="stable")
+        fits = {domain: submit(fit_type, cells, domain) for domain in order}
+        atlas = submit(Atlas.fit, cells, setting.features, np.random.default_rng([setting.seed, 1]), setting.whitening)
+        ceiling = submit(_ceiling, cells.Y)
+        own = [fits[domain].result() for domain in range(cells.n_domains)]
+        transfer = _transfer(cells, own, order, setting)
+        models = [transfer[domain] for domain in range(cells.n_domains)]
+        return cls(setting, offsets, atlas.result(), network.result(), own, models, ceiling.result(), cells)
+
+    def refitted(self, cells: Cells, domains: np.ndarray) -> Self:
+        """With the linear models of some types fitted again, on `cells`."""
+        cells = self.offsets.remove(cells.take(np.flatnonzero(np.isin(cells.domains, domains))))
+        fits = {domain: self.setting.workers.submit(fit_type, cells, domain) for domain in domains}
+        own = [fits[d].result() if d in fits else model for d, model in enumerate(self.own)]
+        transfer = _transfer(cells, own, domains, self.setting)
+        return replace(self, own=own, transfer=[transfer.get(d, model) for d, model in enumerate(self.transfer)])
+
+    def mixtures(self) -> dict[str, Mixture]:
+        """Each member. The network stands in for a type's linear model where the type lacks a protein."""
+        members = {}
+        for name, models in (("transfer", self.transfer), ("own", self.own)):
+            coefs, intercepts, measured = map(
+                np.array, zip(*((m.coef, m.intercept, m.measured) for m in models), strict=True)
+            )
+            members[name] = Mixture(coefs, intercepts, (~measured[None]).astype(np.float32))
+        network = Mixture.zeros(*coefs.shape, n_networks=1)
+        network.network_weights[:] = 1
+        return members | {"network": network}
+
+    def gene_sds(self) -> np.ndarray:
+        """(types, selected genes): each gene's SD within each type."""
+        return np.sqrt([model.variances[: self.setting.features.n_genes] for model in self.own])
+
+    def imputer(self, mixture: Mixture) -> Imputer:
+        """What predicts with `mixture`, a member or a blend of them."""
+        return Imputer(self.setting.features, self.atlas, (self.network,), mixture, self.ceiling, self.setting.shift)
+
+
+def _fit_network(cells: Cells, setting: Setting, offsets: BatchOffsets) -> Network:
+    rng = np.random.default_rng([setting.seed, 2])
+    pool, rows = on_other_platforms(cells, setting.features, offsets.X - setting.shift, rng, setting.present)
+    return train_network(pool, rows, cells, rng)
+
+
+def _transfer(cells: Cells, own: Sequence[TypeModel], domains: np.ndarray, setting: Setting) -> dict[int, TypeModel]:
+    """The transfer models of `domains`, with all other types' own models and the base's as sources."""
+    sources = np.array([model.coef for model in own])
+    if setting.sources is not None:
+        sources = np.concatenate([sources, setting.sources])
+
+    def fit(domain: int) -> TypeModel:
+        return fit_type(cells, domain, own[domain], np.delete(sources, domain, axis=0))
+
+    fits = {domain: setting.workers.submit(fit, domain) for domain in domains}
+    return {domain: fit.result() for domain, fit in fits.items()}
+
+
+def _ceiling(Y: np.ndarray) -> np.ndarray:
+    """Above all that was seen, rounded so that it is no cell's value."""
+    return np.ceil(_HEADROOM * np.nan_to_num(Y).max(axis=0).clip(0))

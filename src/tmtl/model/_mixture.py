@@ -1,0 +1,72 @@
+"""The form that every member of a model takes, so that a blend of members is one more of the same."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from ..estimators import nonnegative_solution
+
+_PRIOR_SD = 0.15  # of a member's weight
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """y = sum_t p_t (x coefs[t] + intercepts[t] + sum_m network_weights[m, t] * network_m(x)), over the types t."""
+
+    coefs: np.ndarray
+    intercepts: np.ndarray
+    network_weights: np.ndarray
+
+    @classmethod
+    def zeros(cls, n_domains: int, n_features: int, n_proteins: int, n_networks: int) -> Self:
+        """A member that predicts zero, to be filled in."""
+        shapes = ((n_domains, n_features, n_proteins), (n_domains, n_proteins), (n_networks, n_domains, n_proteins))
+        return cls(*(np.zeros(shape, np.float32) for shape in shapes))
+
+    @classmethod
+    def blend(cls, members: Mapping[str, Self], weights: Mapping[str, float]) -> Self:
+        """The weighted sum of the members."""
+        names = [field.name for field in fields(cls)]
+        return cls(*(np.asarray(sum(w * getattr(members[m], name) for m, w in weights.items())) for name in names))
+
+    def where(self, mask: np.ndarray, other: "Mixture") -> "Mixture":
+        """Keep this member for the (types, proteins) in `mask`, and `other` for the rest."""
+        return Mixture(
+            np.where(mask[:, None], self.coefs, other.coefs),
+            np.where(mask, self.intercepts, other.intercepts),
+            np.where(mask, self.network_weights, other.network_weights),
+        )
+
+    def predict(self, X: np.ndarray, probabilities: np.ndarray, outputs: Sequence[np.ndarray]) -> np.ndarray:
+        """The proteins, given each type's probability and each network's output."""
+        values = probabilities @ self.intercepts
+        for weights, output in zip(self.network_weights, outputs, strict=True):
+            values += (probabilities @ weights) * output
+        for domain in np.flatnonzero(probabilities.any(axis=0)):
+            rows = np.flatnonzero(probabilities[:, domain])
+            part = X[rows] @ self.coefs[domain]
+            part *= probabilities[rows, domain, None]
+            values[rows] += part
+        return values
+
+
+def blend_weights(predictions: Mapping[str, np.ndarray], Y: np.ndarray, prior: Mapping[str, float]) -> dict[str, float]:
+    """Minimise ||Y - sum_m w_m P_m||^2 / noise + ||w - prior||^2 / sd^2 over w >= 0 with sum one, on held-out cells.
+
+    A cell's proteins are correlated, so the noise is that of the loss's slope with cells as the units.
+    """
+    mean = np.array([prior[name] for name in predictions])
+    errors = np.nan_to_num(np.stack([Y - values for values in predictions.values()]))
+    residual = np.tensordot(mean.astype(np.float32), errors, 1)
+    moves = errors - residual
+    flat = moves.reshape(len(moves), -1)
+    gram, slopes = (flat @ flat.T).astype(np.float64), np.vecdot(moves, residual).astype(np.float64)
+    noise = slopes.var(axis=1).sum() * len(Y) / (gram.trace() or 1.0) if len(Y) else 0.0
+    if noise == 0:
+        return dict(zip(predictions, mean.tolist(), strict=True))
+    system = gram / noise + np.eye(len(gram)) / _PRIOR_SD**2
+    stiff = 100 * system.trace()  # holds the sum at one
+    weights = nonnegative_solution(system + stiff, mean / _PRIOR_SD**2 - slopes.sum(axis=1) / noise + stiff)
+    return dict(zip(predictions, (weights / weights.sum()).tolist(), strict=True))

@@ -1,0 +1,93 @@
+"""The trained model: its numbers, their names, and what it was trained on."""
+
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..solver import single_thread
+from ._imputer import Calibration, Imputer, Prediction
+from ._trust import Trust
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A model that predicts proteins from RNA. It holds no cell's data.
+
+    Get one from :func:`tmtl.sc.tl.train` or :func:`tmtl.sc.load_model`, and use it with :func:`tmtl.sc.tl.predict`.
+    Its public parts are :meth:`save` and the attributes below.
+
+    Attributes
+    ----------
+    genes, proteins, domains : pandas.Index
+        The genes that it reads, the proteins that it predicts, and its cell types.
+    info : dict
+        What it was trained on, and how.
+    """
+
+    #: A query's alignment is learned from this many of its cells.
+    SAMPLE_CELLS: ClassVar[int] = 4000
+
+    genes: pd.Index
+    gene_ids: pd.Index | None
+    proteins: pd.Index
+    domains: pd.Index
+    info: dict[str, Any]
+    imputer: Imputer
+    trust: Trust
+    #: The reference's median total over `genes`, and each gene's lowest detection rate over the types.
+    depth: float
+    detection: np.ndarray
+    #: (types, selected genes): the SD of each gene's feature within each type.
+    gene_sds: np.ndarray
+
+    def __repr__(self) -> str:
+        return (
+            f"tmtl model of {len(self.proteins):,} proteins from {len(self.genes):,} genes in {len(self.domains):,} "
+            f"cell types, trained on {self.info['n_cells']:,} cells"
+        )
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model to one file. If that fails, an earlier file of this name stays as it was."""
+        from ._file import write_model  # which imports this class
+
+        write_model(self, path)
+
+    @property
+    def gene_shares(self) -> np.ndarray:
+        """Each gene's share of the reference's counts."""
+        return self.imputer.features.count_shares
+
+    @property
+    def gene_importance(self) -> np.ndarray:
+        """Each gene's share of the variance that is not Poisson noise."""
+        importance = np.maximum(self.imputer.features.variability, 0) + 1e-12
+        return importance / importance.sum()
+
+    def gene_effects(self, domain: int) -> np.ndarray:
+        """(selected genes, proteins): the change in a type's linear model per SD of a gene, also through components."""
+        features, coef = self.imputer.features, self.imputer.mixture.coefs[domain]
+        effects = coef[: features.n_genes] + features.loadings[: features.n_genes] @ coef[features.components]
+        return effects * self.gene_sds[domain, :, None]
+
+    def calibrate(self, sample: sparse.csr_matrix, present: np.ndarray, *, align: bool) -> Calibration:
+        """Learn one query batch's alignment from a sample of its counts, whose columns are `genes`."""
+        with single_thread():
+            return self.imputer.calibrate(sample, present, align=align)
+
+    def predict(
+        self,
+        counts: sparse.csr_matrix,
+        calibration: Calibration,
+        *,
+        domains: np.ndarray | None = None,
+        interval: float | None = None,
+    ) -> Prediction:
+        """Predict any cells of that batch. `domains` holds positions in `self.domains`, and -1 for cells to route."""
+        radii = None if interval is None else self.trust.radii(interval)
+        with single_thread():
+            prediction = self.imputer.predict(counts, calibration, domains)
+        return prediction if radii is None else replace(prediction, radii=radii[prediction.domain])

@@ -1,0 +1,163 @@
+"""A small network of all cells, which predicts the proteins and the cell type."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from ._features import Features
+from ._reference import Cells, measured_mean
+from ._sparse import with_values
+
+# These were set on the development tasks of docs/model.md.
+_WIDTH, _BATCH = 256, 256
+_CELLS_PER_STEP, _MIN_STEPS, _MAX_STEPS = 20, 100, 450
+_LEARNING_RATE, _WARM_UP, _WEIGHT_DECAY = 3e-3, 0.1, 0.1
+_INPUT_DROPOUT = 0.4
+_TYPE_LOSS_WEIGHT = 0.03
+_MAX_GENE_FACTOR_SD = 1.4
+_N_PLATFORMS, _POOL_CELLS, _MAX_COPIES = 256, 16_000, 8
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Two rectified layers h, then proteins = h W + b and type logits = h U + c."""
+
+    first: np.ndarray
+    first_bias: np.ndarray
+    second: np.ndarray
+    second_bias: np.ndarray
+    proteins: np.ndarray
+    protein_bias: np.ndarray
+    logits: np.ndarray
+    #: Minus infinity for a type that this network never saw.
+    logit_bias: np.ndarray
+
+    def __call__(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The proteins and the type logits."""
+        hidden = _rectified(_rectified(X, self.first, self.first_bias), self.second, self.second_bias)
+        return hidden @ self.proteins + self.protein_bias, hidden @ self.logits + self.logit_bias
+
+
+def softmax(logits: np.ndarray) -> np.ndarray:
+    """Probabilities along each row."""
+    # The floor keeps clear of subnormal numbers, which make later products many times slower.
+    weights = np.exp(np.maximum(logits - logits.max(axis=1, keepdims=True), -40))
+    weights /= weights.sum(axis=1, keepdims=True)
+    return weights
+
+
+def _rectified(X: np.ndarray, weights: np.ndarray, bias: np.ndarray) -> np.ndarray:
+    result = X @ weights
+    result += bias
+    return np.maximum(result, 0, out=result)
+
+
+def on_other_platforms(
+    cells: Cells, features: Features, offsets: np.ndarray, rng: np.random.Generator, present: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Copies of the cells' features with each gene's counts multiplied by exp(N(0, s^2)), and each copy's row.
+
+    Platforms capture genes at different rates, so the network should not rely on the reference's. `offsets` is what
+    was subtracted from each batch's features.
+    """
+    n_copies = int(np.clip(round(_POOL_CELLS / len(cells)), 1, _MAX_COPIES))
+    rows, panel = np.tile(np.arange(len(cells)), n_copies), features.panel(present)
+    sds = rng.uniform(0, _MAX_GENE_FACTOR_SD, (_N_PLATFORMS, 1)).astype(np.float32)
+    factors = np.exp(sds * rng.standard_normal((_N_PLATFORMS, cells.counts.shape[1]), dtype=np.float32))
+    pool = np.empty((len(rows), features.size), np.float32)
+    for start in range(0, len(rows), 1024):
+        part = rows[start : start + 1024]
+        counts = cells.counts[part]
+        platforms = np.repeat(rng.integers(_N_PLATFORMS, size=len(part)), np.diff(counts.indptr))
+        X = features.transform(with_values(counts, counts.data * factors[platforms, counts.indices]), panel)
+        np.subtract(X, offsets[cells.batches[part]], out=pool[start : start + 1024])
+    pool[:, features.depth] = cells.X[rows, features.depth]
+    return pool, rows
+
+
+def train_network(pool: np.ndarray, rows: np.ndarray, cells: Cells, rng: np.random.Generator) -> Network:
+    """Minimise mean squared error + weight x cross-entropy of the type, by AdamW. `pool` holds features of `rows`."""
+    # Halfway to standardised proteins, so that weak antibodies count without drowning the rest in their noise.
+    means = measured_mean(cells.Y, axis=0)
+    scales = np.maximum(measured_mean((cells.Y - means) ** 2, axis=0), 1e-8) ** 0.25
+    scales *= np.sqrt(max(float(measured_mean(((cells.Y - means) / scales) ** 2, axis=0).mean()), 1e-8))
+    targets = (cells.Y - means) / scales
+    measured, targets = ~np.isnan(targets) / np.float32(len(means)), np.nan_to_num(targets)
+    input_scales = 1 / np.maximum(pool[:: len(pool) // 2000 + 1].std(axis=0) / 2, 1)  # tames the leading components
+
+    optimizer = _AdamW([pool.shape[1], _WIDTH, _WIDTH, len(means) + cells.n_domains], rng)
+    kept = rng.random((8 * _BATCH, pool.shape[1]), dtype=np.float32) >= _INPUT_DROPOUT
+    masks = kept * (input_scales / np.float32(1 - _INPUT_DROPOUT))
+    n_steps = int(np.clip(len(cells) / _CELLS_PER_STEP, _MIN_STEPS, _MAX_STEPS))
+    for step in range(1, n_steps + 1):
+        drawn, start = rng.integers(len(pool), size=_BATCH), rng.integers(7 * _BATCH)
+        X, of = pool[drawn], rows[drawn]
+        X *= masks[start : start + _BATCH]
+        backpropagate(optimizer.parameters, optimizer.gradients, X, targets[of], measured[of], cells.domains[of])
+        optimizer.step(_LEARNING_RATE * min(step / _WARM_UP, (n_steps - step + 1) / (1 - _WARM_UP)) / n_steps)
+
+    first, first_bias, second, second_bias, last, last_bias = (array.copy() for array in optimizer.parameters)
+    K, seen = len(means), np.bincount(cells.domains, minlength=cells.n_domains) > 0
+    proteins = (last[:, :K] * (scales * measured.any(axis=0)), last_bias[:K] * scales + means)
+    logits = (last[:, K:].copy(), np.where(seen, last_bias[K:], np.float32(-np.inf)))
+    return Network(first * input_scales[:, None], first_bias, second, second_bias, *proteins, *logits)
+
+
+def backpropagate(
+    parameters: list[np.ndarray],
+    gradients: list[np.ndarray],
+    X: np.ndarray,
+    Y: np.ndarray,
+    weights: np.ndarray,
+    domains: np.ndarray,
+) -> None:
+    """Write the gradients of sum(weights (prediction - Y)^2) / 2 - type weight x sum(log p(domain))."""
+    first, first_bias, second, second_bias, last, last_bias = parameters
+    layers = [X, _rectified(X, first, first_bias)]
+    layers.append(_rectified(layers[1], second, second_bias))
+    slope, K = layers[2] @ last + last_bias, Y.shape[1]
+    slope[:, :K] = (slope[:, :K] - Y) * weights
+    probabilities = softmax(slope[:, K:])
+    probabilities[np.arange(len(X)), domains] -= 1
+    slope[:, K:] = _TYPE_LOSS_WEIGHT * probabilities
+    for depth in (2, 1, 0):
+        np.matmul(layers[depth].T, slope, out=gradients[2 * depth])
+        slope.sum(axis=0, out=gradients[2 * depth + 1])
+        if depth:
+            slope = slope @ parameters[2 * depth].T
+            slope *= layers[depth] > 0
+
+
+class _AdamW:
+    """All parameters in one vector, updated in place: the update would otherwise cost as much as the gradient."""
+
+    _MOMENTUM, _MEMORY = 0.9, 0.99
+
+    def __init__(self, widths: list[int], rng: np.random.Generator) -> None:
+        shapes = [shape for fan_in, fan_out in pairwise(widths) for shape in ((fan_in, fan_out), (fan_out,))]
+        ends = np.cumsum([np.prod(shape) for shape in shapes])
+        self._values, self._gradient, self._mean, self._square = np.zeros((4, ends[-1]), np.float32)
+        self.parameters, self.gradients = (
+            [part.reshape(shape) for part, shape in zip(np.split(flat, ends[:-1]), shapes, strict=True)]
+            for flat in (self._values, self._gradient)
+        )
+        for weights, gain in zip(self.parameters[::2], (0.3, 1.0, 0.3), strict=True):
+            weights[:] = rng.standard_normal(weights.shape, dtype=np.float32) * (gain / np.sqrt(len(weights)))
+        self._n_steps = 0
+
+    def step(self, rate: float) -> None:
+        self._n_steps += 1
+        mean_scale, square_scale = ((1 - b) / (1 - b**self._n_steps) for b in (self._MOMENTUM, self._MEMORY))
+        scratch = self._gradient
+        self._mean *= self._MOMENTUM
+        self._mean += scratch
+        scratch *= scratch
+        self._square *= self._MEMORY
+        self._square += scratch
+        np.sqrt(self._square, out=scratch)
+        scratch += 1e-8
+        np.divide(self._mean, scratch, out=scratch)
+        scratch *= rate * mean_scale / square_scale**0.5
+        self._values *= 1 - rate * _WEIGHT_DECAY
+        self._values -= scratch

@@ -1,0 +1,103 @@
+"""What a model is trained on: the reference as it is given, and the cells as the fits read them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from ._sparse import CountRows
+
+MIN_DOMAIN_CELLS = 10
+SMALL_PANEL = 3  # CLR per cell would remove most of the signal of so few proteins
+_MAX_CELLS = 60_000  # bounds time and memory; rare types keep all their cells
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """Raw counts of CITE-seq cells. NaN in `protein_counts` means not measured."""
+
+    counts: CountRows
+    genes: Sequence[str]
+    gene_ids: Sequence[str] | None
+    protein_counts: np.ndarray
+    proteins: Sequence[str]
+    domains: Sequence[str] | None = None
+    batches: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        n_cells = self.counts.shape[0]
+        labelled = {len(labels) for labels in (self.domains, self.batches) if labels is not None}
+        shapes = (tuple(self.counts.shape), self.protein_counts.shape)
+        if shapes != ((n_cells, len(self.genes)), (n_cells, len(self.proteins))) or labelled - {n_cells}:
+            raise ValueError(
+                f"Genes {shapes[0]}, proteins {shapes[1]}, their names and the labels do not agree in size."
+            )
+        if n_cells < MIN_DOMAIN_CELLS:
+            raise ValueError(f"The reference has {n_cells} cells, and training needs at least {MIN_DOMAIN_CELLS}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Training cells: counts of the model's genes, features `X`, CLR proteins `Y`, and codes of type and batch."""
+
+    counts: sparse.csr_matrix
+    X: np.ndarray
+    Y: np.ndarray
+    domains: np.ndarray
+    batches: np.ndarray
+    n_domains: int
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def take(self, rows: np.ndarray) -> Self:
+        """Some of the cells. Codes keep their meaning."""
+        arrays = {name: getattr(self, name)[rows] for name in ("counts", "X", "Y", "domains", "batches")}
+        return replace(self, **arrays)
+
+
+def encode(labels: Sequence[str] | None, n_cells: int) -> tuple[list[str], np.ndarray]:
+    """The distinct labels in order, and each cell's code. Without labels, there are no names and one code."""
+    if labels is None:
+        return [], np.zeros(n_cells, np.intp)
+    texts = [str(label) for label in labels]
+    code_of = {name: code for code, name in enumerate(sorted(set(texts)))}
+    return list(code_of), np.array([code_of[text] for text in texts], np.intp)
+
+
+def balanced_rows(groups: np.ndarray, rng: np.random.Generator, n_wanted: int = _MAX_CELLS) -> np.ndarray:
+    """About `n_wanted` ascending rows, found by thinning the largest groups to one common size."""
+    if len(groups) <= n_wanted:
+        return np.arange(len(groups))
+    sizes = np.sort(np.unique(groups, return_counts=True)[1])
+    caps = (n_wanted - np.r_[0, np.cumsum(sizes)[:-1]]) / np.arange(len(sizes), 0, -1)
+    return np.flatnonzero(rank_in_group(groups, rng) < max(caps[(caps < sizes).argmax()], 1))
+
+
+def rank_in_group(groups: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each cell's place in a random order of its group."""
+    order = np.lexsort((rng.random(len(groups)), groups))
+    ranks = np.empty(len(groups), np.intp)
+    ranks[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return ranks
+
+
+def measured_mean(values: np.ndarray, axis: int) -> np.ndarray:
+    """The mean of what is not NaN, or zero."""
+    measured = ~np.isnan(values)
+    sums = values.sum(axis=axis, where=measured, dtype=np.float64)
+    return (sums / np.maximum(measured.sum(axis=axis), 1)).astype(np.float32)
+
+
+def clr(counts: np.ndarray) -> np.ndarray:
+    """Seurat's centred log-ratio, log1p(c / exp(mean log1p c)), per cell or, on a small panel, per protein.
+
+    A cell's mean is taken relative to the proteins' own means, so it does not depend on which were not measured.
+    """
+    logs = np.log1p(counts, dtype=np.float32)
+    centres = measured_mean(logs, axis=0)
+    if counts.shape[1] > SMALL_PANEL:
+        centres = measured_mean(logs - centres, axis=1)[:, None] + centres[~np.isnan(logs).all(axis=0)].mean()
+    return np.log1p(counts / np.exp(centres), dtype=np.float32)

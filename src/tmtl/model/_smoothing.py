@@ -1,0 +1,60 @@
+"""Averaging predictions over similar cells of the query.
+
+On another platform, the reference's gene effects pick up noise, while the query's own components still tell which
+cells are alike. The further the platforms are apart, the more weight the average gets.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from ._clusters import group_means, kmeans
+from ._features import principal_axes
+from ._network import softmax
+
+MIN_CELLS = 100
+_N_COMPONENTS = 20
+_MAX_LANDMARKS, _CELLS_PER_LANDMARK, _NEIGHBOURS = 400, 5, 6
+_HALF_WEIGHT_SPREAD = 0.7  # of the genes' log capture rates; about 0.2 between batches, and over 1 for nuclei
+
+
+@dataclass(frozen=True, eq=False)
+class Smoother:
+    """y <- (1 - weight) y + weight sum_l k_l mean_l, over landmarks l, with k_l ~ size_l exp(cosine_l / width)."""
+
+    weight: float
+    axes: np.ndarray
+    centre: np.ndarray
+    #: Unit vectors, divided by the kernel's width.
+    landmarks: np.ndarray
+    log_sizes: np.ndarray
+    means: np.ndarray
+
+    @classmethod
+    def fit(cls, values: sparse.csr_matrix, predictions: np.ndarray, spread: float) -> Self:
+        """From a sample of the query's normalised counts, their predictions, and the spread that `deconvolve` found."""
+        centred = values.toarray()
+        mean = centred.mean(axis=0)
+        centred -= mean
+        axes = principal_axes(centred, min(_N_COMPONENTS, centred.shape[1]))[0]
+        points = _unit(centred @ axes)
+        n_wanted = min(_MAX_LANDMARKS, len(points) // _CELLS_PER_LANDMARK)
+        codes = kmeans(points, n_wanted, np.random.default_rng(0), n_iter=4)
+        sizes = np.bincount(codes)
+        landmarks = _unit(group_means(codes, points, len(sizes)))
+        closest = np.sort(points @ landmarks.T, axis=1)[:, -_NEIGHBOURS:]
+        width = max(float((closest[:, -1] - closest[:, 0]).mean()) / 2, 1e-3)
+        weight = spread**2 / (spread**2 + _HALF_WEIGHT_SPREAD**2)
+        means = group_means(codes, predictions, len(sizes))
+        return cls(weight, axes, mean @ axes, landmarks / width, np.log(sizes, dtype=np.float32), means)
+
+    def __call__(self, values: sparse.csr_matrix, predictions: np.ndarray) -> np.ndarray:
+        """The smoothed predictions of any cells of that query."""
+        kernel = softmax(_unit(values @ self.axes - self.centre) @ self.landmarks.T + self.log_sizes)
+        return (1 - self.weight) * predictions + self.weight * (kernel @ self.means)
+
+
+def _unit(points: np.ndarray) -> np.ndarray:
+    return points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1e-12)

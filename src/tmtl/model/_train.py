@@ -1,0 +1,177 @@
+"""Training a model from a reference, from scratch or on top of a base."""
+
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .. import __version__
+from .._checks import check_count
+from .._limits import MAX_DOMAINS, require_memory
+from ._adaptation import ADAPTED_PRIOR, Base
+from ._clusters import absorb_small, cluster_cells
+from ._features import Features
+from ._imputer import Imputer
+from ._members import PRIOR, Members, Setting
+from ._mixture import Mixture
+from ._model import Model
+from ._reference import MIN_DOMAIN_CELLS, SMALL_PANEL, Cells, Reference, balanced_rows, clr, encode
+from ._sparse import group_sums, read_rows, row_sums, with_values
+from ._validation import Validated, across_batches
+from ._workers import Workers, workers
+
+
+def train_model(
+    reference: Reference,
+    *,
+    base: Model | None = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool = False,
+    source: Mapping[str, Any] | None = None,
+) -> Model:
+    """Train a model, which does not depend on `n_jobs`. `source` is kept in its `info`, and must suit JSON."""
+    check_count("The random seed", seed, minimum=0)
+    rng, n_cells = np.random.default_rng(seed), reference.counts.shape[0]
+    (labels, domains), (batch_names, batches) = encode(reference.domains, n_cells), encode(reference.batches, n_cells)
+    if len(labels) > MAX_DOMAINS:
+        raise ValueError(
+            f"There are {len(labels):,} cell types, and the limit is {MAX_DOMAINS:,}. Use another domain_key."
+        )
+    rows = balanced_rows(domains, rng)
+    with workers(n_jobs, progress=progress) as pool:
+        features, counts, present = _read_counts(reference, rows, base)
+        X = _transform(features, counts, present, pool)
+        cells = Cells(counts, X, clr(reference.protein_counts[rows]), domains[rows], batches[rows], len(labels))
+        cells, names, small = _with_usable_types(cells, labels, features, base, rng)
+        sizes = dict(zip(names, np.bincount(cells.domains).tolist(), strict=True))
+        n_bytes = 4 * features.size * (3 * len(cells) + 12 * len(names) * cells.Y.shape[1])
+        require_memory(n_bytes, f"Training on {len(names):,} cell types", "Merge cell types, or keep fewer proteins.")
+        setting = Setting(features, max(len(batch_names), 1), seed, pool, present, np.zeros(features.size, np.float32))
+        if base is None:
+            model = _from_scratch(reference, cells, names, setting)
+        else:
+            model = _adapted(Base.extended(base, names, reference.proteins), cells, setting)
+    info = {
+        "package_version": __version__,
+        "seed": int(seed),
+        "n_cells": n_cells,
+        "n_cells_used": len(rows),
+        "cells_per_domain": sizes,
+        "batches": batch_names,
+        "clustered": reference.domains is None,
+        "small_domains": small,
+        "clr": "per_cell" if len(reference.proteins) > SMALL_PANEL else "per_protein",
+        "source": deepcopy(dict(source or {})),
+        "base": None if base is None else deepcopy(base.info),
+    }
+    return replace(model, info=info | model.info)
+
+
+def _read_counts(
+    reference: Reference, rows: np.ndarray, base: Model | None
+) -> tuple[Features, sparse.csr_matrix, np.ndarray]:
+    """The features, the counts of the genes that they read, and which of those genes the reference has."""
+    if base is None:
+        counts = read_rows(reference.counts, rows)
+        features = Features.fit(counts)
+        return features, counts[:, features.columns], np.ones(len(features.columns), bool)
+    columns = pd.Index(reference.genes).get_indexer(base.genes)
+    present = columns >= 0
+    if present.sum() < 2:
+        raise ValueError(
+            "The cells share no genes with the base model. Name genes in the same way, or train without it."
+        )
+    counts = read_rows(reference.counts, rows, columns[present])
+    placed = (counts.data, np.flatnonzero(present).astype(counts.indices.dtype)[counts.indices], counts.indptr)
+    return base.imputer.features, sparse.csr_matrix(placed, shape=(len(rows), len(present))), present
+
+
+def _transform(features: Features, counts: sparse.csr_matrix, present: np.ndarray, pool: Workers) -> np.ndarray:
+    panel, starts = features.panel(present), range(0, counts.shape[0], 4096)
+    blocks = [pool.submit(features.transform, counts[start : start + 4096], panel) for start in starts]
+    return np.concatenate([block.result() for block in blocks])
+
+
+def _with_usable_types(
+    cells: Cells, labels: list[str], features: Features, base: Model | None, rng: np.random.Generator
+) -> tuple[Cells, list[str], dict[str, str]]:
+    """The cells in types that are large enough, those types' names, and the nearest of them to each smaller type."""
+    scores = cells.X[:, features.components]
+    if not labels:
+        codes = cluster_cells(scores, cells.batches, rng)
+        first = 0 if base is None else len(base.domains)  # a base's clusters are other clusters
+        names = [f"cluster {first + code}" for code in range(codes.max() + 1)]
+        return replace(cells, domains=codes, n_domains=len(names)), names, {}
+    sizes = np.bincount(cells.domains, minlength=len(labels))
+    small = sizes < MIN_DOMAIN_CELLS
+    if small.all():
+        raise ValueError(
+            f"The largest of the {len(labels):,} cell types has {sizes.max()} cells, and training needs one of "
+            f"{MIN_DOMAIN_CELLS}. Merge cell types, or leave out domain_key to have the cells clustered."
+        )
+    serving = absorb_small(cells.domains, scores, small)
+    kept, codes = np.unique(serving[cells.domains], return_inverse=True)
+    served = {labels[domain]: labels[serving[domain]] for domain in np.flatnonzero(small)}
+    return replace(cells, domains=codes, n_domains=len(kept)), [labels[domain] for domain in kept], served
+
+
+def _from_scratch(reference: Reference, cells: Cells, names: Sequence[str], setting: Setting) -> Model:
+    def candidates(members: Members) -> tuple[Imputer, dict[str, Mixture]]:
+        mixtures = members.mixtures()
+        return members.imputer(mixtures["network"]), mixtures
+
+    fitted = Validated.fit(cells, setting, candidates, PRIOR)
+
+    def blended(members: Members) -> Imputer:
+        return members.imputer(Mixture.blend(members.mixtures(), fitted.weights))
+
+    of_batches, columns = across_batches(cells, setting, blended), setting.features.columns
+    return Model(
+        genes=pd.Index(reference.genes, dtype=object)[columns],
+        gene_ids=None if reference.gene_ids is None else pd.Index(reference.gene_ids, dtype=object)[columns],
+        proteins=pd.Index(reference.proteins, dtype=object),
+        domains=pd.Index(names, dtype=object),
+        info={"blend": fitted.weights, "held_out": "cells" if of_batches is None else "batches"},
+        imputer=blended(fitted.members),
+        trust=fitted.trust if of_batches is None else of_batches.filled_from(fitted.trust),
+        depth=float(np.median(row_sums(cells.counts.data, cells.counts.indptr))),
+        detection=_lowest_detection(cells),
+        gene_sds=fitted.members.gene_sds(),
+    )
+
+
+def _adapted(base: Base, pilot: Cells, setting: Setting) -> Model:
+    pilot, setting = base.take_in(pilot, setting)
+    fitted = Validated.fit(pilot, setting, base.candidates, ADAPTED_PRIOR)
+
+    def blended(members: Members) -> Imputer:
+        imputer, mixtures = base.candidates(members)
+        return replace(imputer, mixture=Mixture.blend(mixtures, fitted.weights))
+
+    of_batches = across_batches(pilot, setting, blended)
+    trust = fitted.trust if of_batches is None else of_batches.filled_from(fitted.trust)
+    depth = np.median(row_sums(pilot.counts.data, pilot.counts.indptr)) / base.model.gene_shares[setting.present].sum()
+    is_new = np.arange(pilot.n_domains)[:, None] >= len(base.model.domains)
+    return replace(
+        base.model,
+        proteins=base.proteins,
+        domains=base.domains,
+        info={"blend": fitted.weights, "held_out": "cells" if of_batches is None else "batches"},
+        imputer=blended(fitted.members),
+        trust=base.completed(trust),
+        depth=min(base.model.depth, float(depth)),
+        detection=np.where(setting.present, np.minimum(base.model.detection, _lowest_detection(pilot)), 0),
+        gene_sds=np.where(is_new, fitted.members.gene_sds(), base.padded(base.model.gene_sds, domains=0)),
+    )
+
+
+def _lowest_detection(cells: Cells) -> np.ndarray:
+    """Each gene's detection rate in the type that shows it least."""
+    sizes = np.bincount(cells.domains, minlength=cells.n_domains)
+    detected = group_sums(cells.domains, with_values(cells.counts, np.ones_like(cells.counts.data)), cells.n_domains)
+    return (detected[sizes > 0] / sizes[sizes > 0, None]).min(axis=0).astype(np.float32)

@@ -1,0 +1,104 @@
+"""Which cells and batches are held out, and what the members predict for them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ._imputer import Imputer
+from ._members import Members, Setting
+from ._mixture import Mixture, blend_weights
+from ._reference import Cells, balanced_rows, rank_in_group
+from ._sparse import spread_rows
+from ._trust import HeldOut, Trust
+
+# Few cells are cross-validated and then all fitted. Of many, one part stays out for good, except in small types:
+# fitting twice would double the time, and gains about 0.002 in correlation.
+_CROSS_VALIDATED_CELLS, _N_FOLDS = 600, 3
+_REFITTED_CELLS, _REFITTED_TYPE_CELLS = 3000, 500
+_HELD_OUT_SHARE, _MAX_HELD_OUT = 0.2, 200  # of each type
+# What is fitted and what is predicted when batches are held out.
+_FOLD_TRAINING_CELLS, _FOLD_QUERY_CELLS, _MIN_FOLD_CELLS = 6000, 8000, 50
+
+#: From one fit: an imputer, which routes and holds the networks, and the mixtures to choose among.
+Candidates = Callable[[Members], tuple[Imputer, dict[str, Mixture]]]
+
+
+@dataclass(frozen=True, eq=False)
+class Validated:
+    """The final members, their weights, and the scores of that blend on held-out cells."""
+
+    members: Members
+    weights: dict[str, float]
+    trust: Trust
+
+    @classmethod
+    def fit(cls, cells: Cells, setting: Setting, candidates: Candidates, prior: Mapping[str, float]) -> Self:
+        """Fit, weigh the candidates on held-out cells, and score their blend there."""
+        predictions, parts = [], []
+        for held_out in held_out_masks(cells.domains, np.random.default_rng([setting.seed, 3])):
+            members = Members.fit(cells.take(np.flatnonzero(~held_out)), setting)
+            tested = members.offsets.remove(cells.take(np.flatnonzero(held_out)))
+            imputer, mixtures = candidates(members)
+            probabilities, *routing = imputer.route(tested.X)
+            jobs = {name: setting.workers.submit(m.predict, tested.X, *routing) for name, m in mixtures.items()}
+            predictions.append({name: job.result() for name, job in jobs.items()})
+            parts.append(HeldOut(tested.Y, tested.Y, tested.domains, probabilities.argmax(axis=1), tested.batches))
+        joined, by_member = HeldOut.joined(parts), {m: np.concatenate([p[m] for p in predictions]) for m in prior}
+        weights = blend_weights(by_member, joined.observed, prior)
+        blended = np.maximum(sum(weight * by_member[name] for name, weight in weights.items()), 0)
+        trust = setting.workers.submit(Trust.of, replace(joined, predicted=blended), cells.n_domains)
+        if len(cells) <= _REFITTED_CELLS:
+            return cls(Members.fit(cells, setting), weights, trust.result())
+        sizes = np.bincount(cells.domains, minlength=cells.n_domains)
+        small = np.flatnonzero((sizes > 0) & (sizes <= _REFITTED_TYPE_CELLS))
+        return cls(members.refitted(cells, small), weights, trust.result())
+
+
+def held_out_masks(domains: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+    """For each fit, the cells that it does not see. Every type has its share in each."""
+    ranks = rank_in_group(domains, rng)
+    if len(domains) <= _CROSS_VALIDATED_CELLS:
+        return [ranks % _N_FOLDS == fold for fold in range(_N_FOLDS)]
+    return [ranks < np.minimum(np.round(_HELD_OUT_SHARE * np.bincount(domains)), _MAX_HELD_OUT)[domains]]
+
+
+def batch_halves(batches: np.ndarray) -> np.ndarray:
+    """For each cell, which of two halves of about equal size its batch is in."""
+    sizes, totals = np.bincount(batches), [0, 0]
+    halves = np.empty(len(sizes), np.intp)
+    for batch in np.argsort(-sizes, kind="stable"):
+        halves[batch] = np.argmin(totals)
+        totals[halves[batch]] += sizes[batch]
+    return halves[batches]
+
+
+def across_batches(cells: Cells, setting: Setting, blended: Callable[[Members], Imputer]) -> Trust | None:
+    """Scores of each half of the batches, as queries of a model of the other half. None if a half is too small.
+
+    Two fits of bounded size keep the cost the same however many batches there are. They see fewer cells and batches
+    than the final model, so the scores err on the low side.
+    """
+    halves, rng, parts = batch_halves(cells.batches), np.random.default_rng([setting.seed, 4]), []
+    if np.bincount(halves, minlength=2).min() < _MIN_FOLD_CELLS:
+        return None
+    for half in (0, 1):
+        kept, held_out = np.flatnonzero(halves != half), np.flatnonzero(halves == half)
+        training = cells.take(kept[balanced_rows(cells.domains[kept], rng, _FOLD_TRAINING_CELLS)])
+        imputer = blended(Members.fit(training, setting))
+        # A type or a protein that the other half lacks would score what the final model is not: ignorant of it.
+        unseen = np.isnan(training.Y).all(axis=0)
+        held_out = held_out[np.isin(cells.domains[held_out], training.domains)]
+        held_out = held_out[spread_rows(len(held_out), _FOLD_QUERY_CELLS)]
+        for batch in np.unique(cells.batches[held_out]):
+            query = cells.take(held_out[cells.batches[held_out] == batch])
+            parts.append(setting.workers.submit(_as_query, imputer, query, setting.present, unseen))
+    return Trust.of(HeldOut.joined([part.result() for part in parts]), cells.n_domains) if parts else None
+
+
+def _as_query(imputer: Imputer, query: Cells, present: np.ndarray, unseen: np.ndarray) -> HeldOut:
+    calibration = imputer.calibrate(query.counts[spread_rows(len(query), 2000)], present, align=True)
+    prediction = imputer.predict(query.counts, calibration)
+    observed = np.where(unseen, np.float32(np.nan), query.Y)
+    return HeldOut(prediction.values, observed, query.domains, prediction.domain, query.batches)
