@@ -63,3 +63,24 @@ def test_the_report_of_a_released_run_says_nothing_of_borrowing(tmp_path):
     assert tmtl("report", folder) == 0
     assert "cannot say what borrowing gained" in Page(folder).text
     assert not (folder / "borrowing_gain.png").exists()
+
+
+def test_a_joint_run_of_held_out_donors_gets_verdicts_and_genes_for_each_batch(tmp_path):
+    adata = simulated()
+    adata.obs["donor"] = [f"donor {number % 6}" for number in range(adata.n_obs)]
+    flags = ["--batch-key", "batch", "--joint", "--flavor", "full", "--split-by", "donor", "--n-splits", 5]
+    out = tmp_path / "out"
+    counts = saved(adata, tmp_path / "counts.h5ad")
+    assert tmtl("run", counts, "--out", out, *flags, "--methods", "adaptive", "--targets", RARE) == 0
+    text = Page(out).text
+    assert "fitted together" in text
+    assert "of 2 cell types across 2 batches, and clearly worse" in text
+    assert "The intervals allow for the number of groups of donor" in text
+    assert text.count("Removed from") == 1
+    assert "(PC1)" not in text
+
+    mdata = read_result(out / "all.h5mu")
+    for batch, scores in ts.get.protein_scores(mdata).groupby("batch"):
+        [best] = scores.nlargest(1, "pearson").itertuples()
+        gene = ts.get.top_genes(mdata, RARE, best.protein, batch=batch).index[0]
+        assert f"{best.protein} {best.pearson:.2f} {gene}" in text
