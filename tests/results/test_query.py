@@ -7,7 +7,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from results.helpers import fit, model_input, raw_data
+from results.helpers import copy, fit, model_input, raw_data, subset
 from scipy import sparse
 
 import tmtl.sc as ts
@@ -279,3 +279,23 @@ def test_backed_and_lazy_files_give_the_same(reference, query, tmp_path, form):
     assert_same(predict(anndata.read_h5ad(path, backed="r"), reference, chunk_size=250), expected)
     query.X = pytest.importorskip("dask.array").from_array(query.X, chunks=(250, 25), asarray=False)
     assert_same(predict(query, reference), expected)
+
+
+def test_a_joint_study_of_the_full_flavor_serves_known_and_new_batches_and_small_types():
+    raw = raw_data(n_cells=900, n_batches=2)
+    raw.obs["cell_type"] = raw.obs["cell_type"].astype(object).mask(np.arange(raw.n_obs) < 4, "tiny")
+    with warnings.catch_warnings(action="ignore"):
+        prepared = ts.pp.prepare(copy(raw), flavor="full", batch_key="batch", copy=True)
+        reference = fit(prepared, batch_key="batch")
+    own = ts.tl.predict(raw, reference, method="ridge", batch_key="batch")
+    assert list(own.obs["tmtl_model"][:5]) == ["nearest_types"] * 4 + ["ridge"]
+    assert np.isfinite(own.X).all()
+
+    cells = subset(raw, raw.obs["cell_type"] == "Monocyte")
+    by_batch = []
+    for name in ("B1", "B2", "new"):
+        cells.obs["batch"] = name
+        by_batch.append(predict(cells, reference, batch_key="batch"))
+    n_first, n_second = raw.obs.query("cell_type == 'Monocyte'")["batch"].value_counts()[["B1", "B2"]]
+    assert abs(by_batch[0] - by_batch[1]).max() > 0.05
+    assert_same(by_batch[2], (n_first * by_batch[0] + n_second * by_batch[1]) / (n_first + n_second))

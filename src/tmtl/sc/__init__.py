@@ -8,5 +8,6 @@ with explained_imports():
 
 from tmtl.sc import datasets, get, pl, pp, tl
 from tmtl.sc._io import from_anndata, read
+from tmtl.sc.tl import load_model
 
-__all__ = ["datasets", "from_anndata", "get", "pl", "pp", "read", "tl"]
+__all__ = ["datasets", "from_anndata", "get", "load_model", "pl", "pp", "read", "tl"]

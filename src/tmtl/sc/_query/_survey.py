@@ -48,7 +48,7 @@ class Survey:
             values = self.query.read(all_rows)
             for code, rows in group.items():
                 own = values if len(group) == 1 else values[np.searchsorted(all_rows, rows)]
-                yield self._examined(self.batches.categories[code], own)
+                yield self._examined(self.batches.categories[code], _in_fixed_order(own))
 
     @property
     def present(self) -> np.ndarray:
@@ -142,6 +142,12 @@ def _sampled_rows(cells: pd.Index, batches: pd.Categorical, n_cells: int) -> Ite
             hashes = pd.util.hash_array(cells[rows].to_numpy(dtype=object), categorize=False)
             rows = np.sort(rows[np.argsort(hashes, kind="stable")[:n_cells]])
         yield rows
+
+
+def _in_fixed_order(values: sparse.csr_matrix) -> sparse.csr_matrix:
+    """The cells, shuffled by their own values, so that nothing depends on the order in which they came."""
+    fingerprints = pd.util.hash_array(values @ np.sqrt(np.arange(2, values.shape[1] + 2)))
+    return values[np.argsort(fingerprints)]
 
 
 def _read_together(rows: dict[int, np.ndarray]) -> Iterator[dict[int, np.ndarray]]:

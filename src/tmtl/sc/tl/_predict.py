@@ -1,92 +1,117 @@
 """Proteins for cells of which only the RNA is known."""
 
+from os import PathLike
 from typing import Literal
 
 from anndata import AnnData
 from mudata import MuData
 
 from tmtl._checks import check_choice
+from tmtl.model import Model
 
+from .._docs import shared_docs
 from .._store import DEFAULT_METHOD
+from ._load_model import load_model
+from ._predict_model import predict_with_model
 from ._predict_study import predict_with_study
 from ._request import Request
 
 
+@shared_docs()
 def predict(
     query: AnnData | MuData,
-    reference: MuData,
+    reference: Model | MuData | str | PathLike[str],
     domain_key: str | None = None,
     *,
-    method: str = DEFAULT_METHOD,
-    unseen: Literal["nan", "pooled"] = "nan",
+    batch_key: str | None = None,
+    align: bool | None = None,
     interval: float | None = None,
-    max_missing: float = 0.2,
+    max_missing: float | None = None,
     layer: str | None = None,
     rna_mod: str | None = None,
     chunk_size: int | None = None,
+    progress: bool = False,
+    method: str = DEFAULT_METHOD,
+    unseen: Literal["nan", "pooled"] = "nan",
     key: str = "tmtl",
-    batch_key: str | None = None,
 ) -> AnnData:
-    """Predict proteins from raw RNA counts, each cell by the model of its cell type.
+    """Predict proteins from raw RNA counts, with a trained model or with the result of a study.
 
-    The counts are normalised as the reference's were. Genes are matched by name, in any order.
+    A model of :func:`train` needs no labels: it routes each cell among its cell types, aligns the query to its
+    reference and estimates the genes that are missing. A result of :func:`tmtl` applies the coefficients of each
+    cell's type as they are.
+
+    Genes are matched in any order, by Ensembl ID or by the names in the index or column of ``.var`` that fits best.
+    Genes that were filled in with zeros count as missing.
 
     Parameters
     ----------
     query
-        Raw RNA counts, in memory or backed. It is not changed. If you normalised the reference yourself, normalise the
-        query in the same way.
+        Raw RNA counts: in memory, backed, or a Dask array, whose blocks are predicted on the current Dask cluster. It
+        is not changed. If you normalised a study's reference yourself, normalise the query in the same way.
     reference
-        A result of :func:`tmtl`, which may have been saved and read back.
+        A model, its file or a data set's name (see :func:`tmtl.sc.load_model`), or a result of :func:`tmtl`.
     domain_key
-        The column of the query's ``.obs`` that holds the cell types, named as in the reference. By default, the column
-        that the reference was fitted with.
-    method
-        One of the fitted methods.
-    unseen
-        What to do with cells that have no label, or whose type has no model: give NaN and a warning, or use one ridge
-        model of all the reference's cells (``"pooled"``), which has neither held-out scores nor intervals.
+        The column of the query's ``.obs`` that holds the cell types, named as in the reference. A model uses the
+        labels that it knows, and routes the other cells. For a study, the default is the column it was fitted with.
+    batch_key
+        The column of the query's batches. Each is checked, and aligned by a model, on its own. A study fitted with
+        `batch_key` uses the models of the batch of the same name, and otherwise their mean over its batches.
+    align
+        Whether a model corrects the shift between the query and its reference, as it does by default. Without it,
+        each cell's prediction is independent of the other cells.
     interval
-        The coverage of prediction intervals, such as 0.9. They come from the reference's held-out errors, so they hold
-        for cells like the reference's, and are too narrow after a batch effect.
+        The coverage of prediction intervals, such as 0.9. They come from the reference's held-out errors, so they are
+        too narrow for a query that is further from the reference than its held-out cells were.
     max_missing
-        The largest share of the model's genes that the query may lack. Missing genes are set to the reference's mean.
+        The largest share of the model's genes that the query may lack. By default 0.2 for a study, which sets them to
+        the reference's mean. A model refuses only a query with next to none of its genes.
     layer
-        The layer that holds the counts. By default ``"counts"`` if there is one, and otherwise ``X``.
+        The layer to read. By default, the first that holds values like the reference's of: the reference's layer,
+        ``"counts"``, ``X`` and ``.raw``.
     rna_mod
         The query's RNA modality, if it does not have a usual name.
     chunk_size
-        The number of cells read at once. By default, as many as make 16 million values.
+        The number of cells predicted at once. By default, as many as make 16 million values, and at most 8,192.
+    {progress}
+    method
+        For a study: one of the fitted methods.
+    unseen
+        For a study: what to do with cells that have no label, or whose type has no model. Give NaN and a warning, or
+        use one ridge model of all the reference's cells (``"pooled"``), which has no held-out scores or intervals.
     key
-        The `key_added` of the reference's run.
-    batch_key
-        The column of the query's batches.
+        For a study: the `key_added` of its run.
 
     Returns
     -------
     A new AnnData of cells by proteins, with the query's ``.obs``, ``.obsm`` and category colours.
 
     ``.X``
-        The predictions, on the scale of the reference's prepared proteins (CLR by default).
+        The predictions, on the scale of the reference's proteins (CLR by default).
     ``.layers["lower"]``, ``.layers["upper"]``
         The ends of the intervals, if `interval` is given.
-    ``.obs["tmtl_model"]``
-        `method`, ``"pooled_ridge"``, or missing where there is no prediction.
     ``.varm["pearson"]``
         Each protein's held-out correlation in each of the cell types in ``.uns["tmtl"]["domains"]``.
     ``.uns["tmtl"]``
-        ``method``, ``domains``, ``missing_genes``, ``unseen_domains`` and, if given, ``interval``.
+        ``domains``, ``missing_genes``, ``unseen_domains`` and, if given, ``interval``; ``method`` for a study, and
+        ``align`` for a model.
+    ``.obs["tmtl_domain"]``, ``.obs["tmtl_confidence"]``, ``.obs["tmtl_novel"]``
+        From a model: the likeliest cell type, its probability, and whether the cell is unlike any in the reference.
+    ``.var["pearson"]``
+        From a model: each protein's held-out correlation over all cells.
+    ``.obs["tmtl_model"]``
+        From a study: `method`, ``"nearest_types"`` for a type too small to model, ``"pooled_ridge"``, or missing where
+        there is no prediction.
 
     Examples
     --------
     >>> import tmtl.sc as ts
-    >>> mdata = ts.datasets.simulated(n_cells=1200, n_genes=60, n_proteins=8, n_cell_types=3)
+    >>> mdata = ts.datasets.simulated(n_cells=800, n_genes=60, n_proteins=8, n_cell_types=3)
     >>> reference, query = (mdata[mdata.obs["batch"] == batch].copy() for batch in ["B1", "B2"])
-    >>> ts.pp.prepare(reference)
-    >>> ts.tl.tmtl(reference, n_splits=2, methods="adaptive", progress=False)
-    >>> predicted = ts.tl.predict(query, reference, domain_key="cell_type", interval=0.9)
-    >>> predicted.n_obs, bool((predicted.layers["lower"] < predicted.X).all())
-    (600, True)
+    >>> model = ts.tl.train(reference, domain_key="cell_type", progress=False)
+    >>> predicted = ts.tl.predict(query["rna"], model, interval=0.9)
+    >>> predicted.shape, list(predicted.obs.columns)
+    ((400, 8), ['tmtl_domain', 'tmtl_confidence', 'tmtl_novel'])
     """
     check_choice("unseen", unseen, ("nan", "pooled"))
     request = Request(
@@ -97,5 +122,19 @@ def predict(
         layer=layer,
         rna_mod=rna_mod,
         chunk_size=chunk_size,
+        progress=progress,
     )
-    return predict_with_study(query, reference, request, method=method, unseen=unseen, key=key)
+    if isinstance(reference, MuData):
+        if align:
+            raise ValueError("A study's result cannot align a query. Train a model with ts.tl.train, or omit `align`.")
+        return predict_with_study(query, reference, request, method=method, unseen=unseen, key=key)
+    if not isinstance(reference, Model | str | PathLike):
+        raise TypeError(
+            f"The reference must be a model of ts.tl.train, or a MuData with a result of ts.tl.tmtl, not "
+            f"{type(reference).__name__}. The query comes first."
+        )
+    study_options = {"method": method != DEFAULT_METHOD, "unseen": unseen != "nan", "key": key != "tmtl"}
+    if given := [name for name, is_given in study_options.items() if is_given]:
+        raise ValueError(f"`{given[0]}` applies to a result of ts.tl.tmtl, and not to a trained model. Omit it.")
+    model = reference if isinstance(reference, Model) else load_model(reference, progress=progress)
+    return predict_with_model(query, model, request, align=align is None or bool(align))

@@ -1,0 +1,28 @@
+"""What `tmtl train` and `tmtl predict` share."""
+
+from argparse import ArgumentParser, BooleanOptionalAction
+from collections.abc import Iterable
+from pathlib import Path
+
+_OWN_SUFFIXES = (".h5ad", ".tmtl")  # no folder of counts is read from such files
+
+
+def add_shared_flags(parser: ArgumentParser) -> None:
+    """The flags that say how the input is read, and the progress bar."""
+    add = parser.add_argument
+    add("--labels", metavar="FILE", help="A CSV or TSV table of barcodes and their labels.")
+    add("--layer", metavar="NAME", help="The layer that holds the raw counts, if it is not found by itself.")
+    add("--rna-mod", metavar="NAME", help="The RNA modality, if its name is not a usual one.")
+    add("--encoding", metavar="NAME", help="The encoding of tables that are not Unicode.")
+    add("--progress", action=BooleanOptionalAction, help="Show a progress bar. Default: in a terminal.")
+
+
+def require_not_an_input(out: Path, inputs: Iterable[str | Path | None]) -> None:
+    """Refuse an output that is an input under any name, or is part of an input folder."""
+    if not out.exists():
+        return
+    for path in (Path(name).expanduser() for name in inputs if name is not None):
+        folder = path.parent if ".mtx" in path.suffixes else path  # a matrix is read with the files beside it
+        is_part = folder.is_dir() and out.resolve().is_relative_to(folder.resolve()) and out.suffix not in _OWN_SUFFIXES
+        if is_part or (path.exists() and out.samefile(path)):
+            raise ValueError(f"--out {out} would overwrite the input {path}. Choose another name.")

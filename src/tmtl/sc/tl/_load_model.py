@@ -1,0 +1,136 @@
+"""Models from files, and from public data sets by name."""
+
+import hashlib
+import json
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from anndata import AnnData
+from filelock import FileLock
+
+from tmtl import __version__
+from tmtl.model import Model, read_model
+
+from .._docs import shared_docs
+from .._guards import isotype_controls
+from .._io import (
+    Manifest,
+    Opened,
+    cache_folder,
+    is_manifest,
+    load_manifest,
+    manifest_names,
+    open_backed,
+    view_as_mudata,
+)
+from .._resolve import DEFAULT_DOMAIN_KEY, resolve_modalities
+from .._text import sample, warn
+from ._train import train
+
+logger = logging.getLogger(__name__)
+
+
+@shared_docs()
+def load_model(model: str | PathLike[str], *, n_jobs: int | None = None, progress: bool = True) -> Model:
+    """Read a saved model, or give the model of a public data set.
+
+    Parameters
+    ----------
+    model
+        The file that ``model.save`` or ``tmtl train`` wrote, or a data set's name (such as ``"liu2021_pbmc"``) or
+        manifest. A data set is trained on at first use, with its cell types and batches and without its isotype
+        controls. The model is then kept in ``TMTL_CACHE_DIR``, or else in the system's folder for caches.
+    {n_jobs}
+    {progress}
+
+    Returns
+    -------
+    The model, for :func:`tmtl.sc.tl.predict` or for `base` of :func:`tmtl.sc.tl.train`.
+
+    Examples
+    --------
+    >>> import tmtl.sc as ts
+    >>> model = ts.load_model("liu2021_pbmc")  # doctest: +SKIP
+    >>> len(model.proteins)  # doctest: +SKIP
+    188
+    """
+    if not isinstance(model, str | PathLike):
+        raise TypeError(f"Expected a model's path or a data set's name, not {type(model).__name__}.")
+    if is_manifest(model):
+        return _cached_model(load_manifest(model), n_jobs=n_jobs, progress=progress)
+    if not (path := Path(model).expanduser()).exists():
+        raise FileNotFoundError(
+            f"There is no model file or data set {model}. Data sets: {sample(manifest_names(), 9)}."
+        )
+    return read_model(path)
+
+
+def as_model(model: Model | str | PathLike[str], name: str, **options: Any) -> Model:
+    """The model that the argument `name` is or stands for."""
+    if not isinstance(model, Model | str | PathLike):
+        raise TypeError(f"`{name}` must be a model, its path or a data set's name, not {type(model).__name__}.")
+    return model if isinstance(model, Model) else load_model(model, **options)
+
+
+def training_defaults(opened: Opened) -> dict[str, Any]:
+    """The arguments of `train` that follow from an input: its origin, and a manifest's columns and controls."""
+    manifest = opened.manifest
+    if manifest is None:
+        return {"source": {"files": [path.name for path in opened.files.values()], "sha256": opened.sha256}}
+    mdata = view_as_mudata(opened.data) if isinstance(opened.data, AnnData) else opened.data
+    origin = {"data_set": manifest.name, "citation": manifest.citation, "sha256": manifest.sha256}
+    return {
+        "batch_key": "batch" if "batch" in manifest.keys else None,
+        "exclude_proteins": isotype_controls(mdata.mod[resolve_modalities(mdata)[1]].var_names),
+        "source": origin | {"recipe": _recipe(manifest)},
+    } | ({"domain_key": DEFAULT_DOMAIN_KEY} if DEFAULT_DOMAIN_KEY in manifest.keys else {})
+
+
+def _cached_model(manifest: Manifest, **options: Any) -> Model:
+    # Manifests in different folders may share a name.
+    place = hashlib.sha256(bytes(manifest.path.resolve())).hexdigest()[:8]
+    path = cache_folder() / "models" / f"{manifest.name}-{place}.tmtl"
+    if (model := _if_current(path, manifest)) is not None:
+        return model
+    with _alone_with(path):
+        if (model := _if_current(path, manifest)) is not None:  # another process has trained it meanwhile
+            return model
+        why = "Its cached model is damaged or outdated" if path.exists() else "This is done once"
+        logger.warning("Training a model on %s. %s.", manifest.name, why)
+        with open_backed(manifest.path) as opened:
+            model = train(opened.data, **training_defaults(opened), **options)
+        try:
+            model.save(path)
+        except OSError as error:
+            warn(f"The model cannot be cached ({error}). Set TMTL_CACHE_DIR to a folder that can be written.")
+    return model
+
+
+def _recipe(manifest: Manifest) -> str:
+    """A checksum of everything that decides a data set's model."""
+    parts = [__version__, manifest.sha256, manifest.layout.get("layer"), manifest.keys, manifest.subset]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+
+
+def _if_current(path: Path, manifest: Manifest) -> Model | None:
+    try:
+        model = read_model(path)
+    except (OSError, ValueError):
+        return None
+    return model if model.info["source"].get("recipe") == _recipe(manifest) else None
+
+
+@contextmanager
+def _alone_with(path: Path) -> Iterator[None]:
+    """Let one of many jobs train, and the others wait. Saving is atomic, so a lock that fails costs only time."""
+    with ExitStack() as stack:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(FileLock(path.with_suffix(".lock")))
+        except (OSError, NotImplementedError) as error:
+            logger.debug("Cannot lock %s: %s", path, error)
+        yield
