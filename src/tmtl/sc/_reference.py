@@ -127,13 +127,15 @@ def _in_gene_panel(var: pd.DataFrame, genes: Iterable[str]) -> np.ndarray:
     if not given or not all(isinstance(name, str) for name in given):
         raise ValueError(f"genes must be a list of gene symbols or IDs, not {sample(given)}.")
     wanted = without_versions(pd.Index(given, dtype=object)).unique()
-    spellings = [unique_names(var.index), gene_symbols(var), gene_ids(var)]
-    spellings = [without_versions(names) for names in spellings if names is not None]
+    symbols = gene_symbols(var)
+    spellings = [
+        without_versions(names) for names in (unique_names(var.index), symbols, gene_ids(var)) if names is not None
+    ]
     absent = wanted[~np.any([wanted.isin(names) for names in spellings], axis=0)]
     if len(absent) == len(wanted):
-        by_case = wanted.str.upper().isin(spellings[1].str.upper()).any()
+        by_case = wanted.str.upper().isin(symbols.str.upper()).any()
         raise ValueError(
-            f"The reference has none of `genes` ({sample(wanted)}); its own are named {sample(spellings[1])}. "
+            f"The reference has none of `genes` ({sample(wanted)}); its own are named {sample(symbols)}. "
             + ("They differ in letter case, which may mean another species." if by_case else "Name them alike.")
         )
     if len(absent):

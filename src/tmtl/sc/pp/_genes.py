@@ -130,7 +130,9 @@ def _profile(state: State, library_genes: pd.Index) -> RnaProfile:
     if key is not None and has_labels(state.mdata, key):
         types = pd.factorize(resolve_labels(state.mdata, key).reindex(state.cells), use_na_sentinel=False)[0]
     membership = sparse.csc_matrix((np.ones(len(types)), (types, np.arange(len(types)))))
-    n_detected = sum(membership[:, part] @ (chunk[:, columns] != 0) for part, chunk in rna.chunks()).toarray()
+    n_detected = np.zeros((membership.shape[0], len(columns)))
+    for part, chunk in rna.chunks():
+        n_detected += (membership[:, part] @ (chunk[:, columns] != 0)).toarray()
     sizes = np.bincount(types)
     large = sizes >= min(_MIN_CELLS_FOR_DETECTION, sizes.max())
     return RnaProfile(
