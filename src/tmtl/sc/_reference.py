@@ -10,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from tmtl import model
+from tmtl.model import Reference
 from tmtl.sc import _guards as guards
 from tmtl.sc._counts import COUNTS_LAYER, as_dense, holds_counts
 from tmtl.sc._gene_names import gene_ids, gene_symbols, without_versions
@@ -43,7 +43,7 @@ def read_reference(
     allow_fractional: bool = False,
     rna_mod: str | None = None,
     prot_mod: str | None = None,
-) -> tuple["model.Reference", dict[str, Any]]:
+) -> tuple[Reference, dict[str, Any]]:
     """The reference, and plain values that say how it was read. These name no cell.
 
     Cells are joined by name, and kept if they have both modalities and a label under each key that is given. A protein
@@ -71,7 +71,7 @@ def read_reference(
     protein_counts = _protein_counts(prot, batches, batch_key, is_prepared=stored_record(rna.adata) is not None)
 
     ids = gene_ids(rna.source.var)
-    reference = model.Reference(
+    reference = Reference(
         counts=rna.view(rna.selected),
         genes=_text(unique_names(gene_symbols(rna.source.var))[rna.selected]),
         gene_ids=None if ids is None else _text(ids[rna.selected]),
