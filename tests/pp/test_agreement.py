@@ -112,7 +112,7 @@ def test_mostly_zero_proteins_leave_the_panel_before_clr():
     np.testing.assert_allclose(prepared_data(mdata).Y, expected, atol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:These look like isotype controls")
+@pytest.mark.filterwarnings("ignore:These look like isotype controls", "ignore:Preprocessing dropped")
 @pytest.mark.parametrize(
     ("batch", "ranking", "dimensions"),
     [

@@ -14,6 +14,16 @@ pytestmark = strict
 
 # Simulated counts, taken by version 0.1 through every step but the last. Never regenerate it.
 FORMAT_1 = Path(__file__).parent / "data" / "format_1.h5mu"
+# Simulated counts, prepared with flavor="full". Never regenerate it.
+FORMAT_2 = FORMAT_1.with_name("format_2.h5mu")
+
+
+def test_data_of_format_2_opens_and_its_transform_gives_its_features():
+    mdata = ts.read(FORMAT_2)
+    data = prepared_data(mdata)
+    counts = mdata["rna"].layers["counts"]
+    np.testing.assert_allclose(data.transform.apply(counts, mdata["rna"].var_names), data.X, atol=1e-4)
+    assert (data.flavor, len(data.genes), data.features[-1]) == ("full", 10, "(log genes detected)")
 
 
 def test_data_of_format_1_opens_and_its_steps_go_on():

@@ -91,8 +91,8 @@ def read_reference(
     }
 
 
-def _text(values: pd.Index | pd.Series) -> np.ndarray:
-    return values.to_numpy(dtype=object)
+def _text(values: pd.Index | pd.Series) -> list[str]:
+    return values.tolist()
 
 
 def _as_prepared(mdata: MuData, rna_mod: str, prot_mod: str, options: PrepareOptions) -> PrepareOptions:
