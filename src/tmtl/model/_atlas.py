@@ -16,8 +16,9 @@ _MAX_PER_TYPE = 6
 _PRIOR_COUNTS = 300  # drawn at the reference's mean rates, so that no rate is zero
 _PRIOR_CELLS = 3  # likewise for the profiles
 _SPREAD_PRIOR_CELLS = 20
-#: In standard deviations. Both measures of unlikeness have a heavier tail than the normal.
-NOVEL_THRESHOLD = 3.5
+_RARE_DETECTION = 0.2  # a gene surprises if the prototype shows it in about this share of cells or fewer
+#: In standard deviations.
+NOVEL_THRESHOLD = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class Atlas:
     means: np.ndarray
     rates: np.ndarray
     totals: np.ndarray
-    #: -log of the mean of z^2, which sums to one over the genes.
+    #: max(0, log(a rare gene's mean z^2 / this gene's)).
     surprise: np.ndarray
     #: The mean and SD, over a prototype's own cells, of the two measures of `unlikeness`.
     usual: np.ndarray
@@ -63,11 +64,14 @@ class Atlas:
         # Each cell is left out of its own prototype, or small ones would seem tighter than they are.
         of_entry, others = np.repeat(codes, np.diff(values.indptr)), np.maximum(sizes - 1, 1)
         left_out = np.maximum(masses[of_entry, values.indices] - squares, prior[values.indices])
-        cross_entropy = np.log(others + _PRIOR_CELLS)[codes] - row_sums(squares * np.log(left_out), values.indptr)
+        rare = np.float32(_RARE_DETECTION / features.detection.sum())
+        surprise = np.maximum(np.log(rare * (others + _PRIOR_CELLS)[of_entry] / left_out), 0)
+        surprise = np.sqrt(row_sums(squares * surprise, values.indptr))
         distance = np.linalg.norm(deviations @ whitening, axis=1) * (sizes / others)[codes]
-        measures = np.c_[cross_entropy, np.log(distance + 1)].astype(np.float32)
+        measures = np.c_[surprise, np.log(distance + 1)].astype(np.float32)
         usual = group_means(codes, measures, n)
         squared = (measures - usual[codes]) ** 2
+        squared = np.minimum(squared, np.quantile(squared, 0.98, axis=0))  # the reference has doublets of its own
         variance = (group_sums(codes, squared, n) + _SPREAD_PRIOR_CELLS * squared.mean(axis=0)) / (
             sizes[:, None] - 1 + _SPREAD_PRIOR_CELLS
         )
@@ -77,7 +81,7 @@ class Atlas:
             means=means,
             rates=((counts + _PRIOR_COUNTS * features.count_shares) / (totals + _PRIOR_COUNTS)).astype(np.float32),
             totals=np.maximum(totals[:, 0] / sizes, 1),
-            surprise=-np.log(masses / (sizes[:, None] + _PRIOR_CELLS)).astype(np.float32),
+            surprise=np.maximum(np.log(rare * (sizes[:, None] + _PRIOR_CELLS) / masses), 0).astype(np.float32),
             usual=usual,
             spread=np.sqrt(variance + 1e-8).astype(np.float32),
             whitening=whitening,
@@ -96,8 +100,8 @@ class Atlas:
     def unlikeness(self, values: sparse.csr_matrix, distances: np.ndarray) -> np.ndarray:
         """Two measures of how far each cell is from its closest prototype, in that prototype's SDs.
 
-        The cross-entropy sum_g z_g^2 surprise_g sees genes that the reference hardly expresses, and which its
-        components therefore miss. The log distance sees known genes in an unknown combination.
+        The root of sum_g z_g^2 surprise_g sees genes that the prototype hardly expresses, which the components
+        may miss. The log distance sees known genes in an unknown combination.
         """
         closest = distances.argmin(axis=1)
         entries = np.repeat(closest * self.surprise.shape[1], np.diff(values.indptr))
@@ -106,7 +110,7 @@ class Atlas:
         squares = values.data**2
         terms *= squares
         lengths = np.maximum(row_sums(squares, values.indptr), 1e-12)  # under one if genes are missing
-        measures = np.c_[row_sums(terms, values.indptr) / lengths, np.log(np.sqrt(distances.min(axis=1)) + 1)]
+        measures = np.c_[np.sqrt(row_sums(terms, values.indptr) / lengths), np.log(np.sqrt(distances.min(axis=1)) + 1)]
         return (measures - self.usual[closest]) / self.spread[closest]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..solver import single_thread
-from ._sparse import CountRows, column_sums, read_rows, row_sums, spread_rows, with_values
+from ._sparse import CountRows, blocks, column_sums, read_rows, row_sums, spread_rows, with_values
 
 N_GENES = 1000  # more did not help on any of the development data
 MIN_DETECTION = 0.002
@@ -154,12 +154,11 @@ class Features:
         values, depth = _normalize(counts, self.target_sum, (1.0, 1.0, 1.0) if panel is None else panel.shares)
         return values, (depth - self.depth_means) / self.depth_sds
 
-    def assemble(self, values: sparse.csr_matrix, depth: np.ndarray, panel: Panel | None = None) -> np.ndarray:
-        """Dense float32 features from what `normalize` gives."""
+    def assemble(self, values: np.ndarray, depth: np.ndarray, panel: Panel | None = None) -> np.ndarray:
+        """Float32 features from what `normalize` gives, made dense."""
         projection = self.loadings if panel is None else panel.projection
-        X = np.empty((values.shape[0], self.size), np.float32)
-        genes = values if self.n_genes == values.shape[1] else values[:, : self.n_genes]
-        np.subtract(genes.toarray(), self.means[: self.n_genes], out=X[:, : self.n_genes])
+        X = np.empty((len(values), self.size), np.float32)
+        np.subtract(values[:, : self.n_genes], self.means[: self.n_genes], out=X[:, : self.n_genes])
         X[:, self.components] = values @ projection - self.means @ projection
         if panel is not None:
             missing = np.flatnonzero(~panel.present[: self.n_genes])
@@ -171,7 +170,12 @@ class Features:
 
     def transform(self, counts: sparse.csr_matrix, panel: Panel | None = None) -> np.ndarray:
         """Dense float32 features of counts whose columns are `columns`. Genes outside `panel` must be zero."""
-        return self.assemble(*self.normalize(counts, panel), panel)
+        X = np.empty((counts.shape[0], self.size), np.float32)
+        with single_thread():
+            for rows in blocks(len(X)):
+                values, depth = self.normalize(counts[rows], panel)
+                X[rows] = self.assemble(values.toarray(), depth, panel)
+        return X
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Plain arrays, for a model file or `.uns`."""
@@ -197,7 +201,8 @@ def _normalize(
     totals = row_sums(counts.data, counts.indptr) / np.float32(shares[0])
     values = np.repeat(np.float32(target_sum) / np.maximum(totals, np.float32(1e-12)), n_detected)
     values *= counts.data
-    np.log1p(values, out=values)
+    values += 1
+    np.log(values, out=values)  # several times faster than log1p
     lengths = np.sqrt(row_sums(values * values, counts.indptr) / np.float32(shares[2]))
     values /= np.repeat(np.maximum(lengths, np.float32(1e-12)), n_detected)
     return with_values(counts, values), np.log1p(np.c_[totals, n_detected / shares[1]], dtype=np.float32)

@@ -11,8 +11,8 @@ from ._atlas import NOVEL_THRESHOLD, Atlas, responsibilities
 from ._features import Features, Panel
 from ._mixture import Mixture
 from ._network import Network, softmax
+from ._sparse import blocks
 
-_BLOCK_CELLS = 1024  # small enough for the cache
 _MIN_PROBABILITY = 0.02  # subtracted from all, so that a cell needs few types' models and nothing jumps
 
 
@@ -64,14 +64,14 @@ class Imputer:
         depth = self.features.normalize(sample, calibration.panel, factors)[1]
         scale = (depth.mean(axis=0), np.maximum(depth.std(axis=0), 1))
         calibration = replace(calibration, shift=np.zeros_like(self.default_shift), factors=factors, depth=scale)
-        values, X = self._features(sample, calibration)
+        values, dense, X = self._features(sample, calibration)
         shift, excess = estimate_shift(X, values, proportions, self.atlas, self.features)
         calibration = replace(calibration, shift=shift, excess_unlikeness=excess)
         if sample.shape[0] < _smoothing.MIN_CELLS:
             return calibration
         X += shift
         predictions = self.mixture.predict(X, *self.route(X)[1:])
-        return replace(calibration, smoother=_smoothing.Smoother.fit(values, predictions, spread))
+        return replace(calibration, smoother=_smoothing.Smoother.fit(dense, predictions, spread))
 
     def predict(
         self, counts: sparse.csr_matrix, calibration: Calibration, domains: np.ndarray | None = None
@@ -84,13 +84,12 @@ class Imputer:
             np.empty(n, np.float32),
             np.empty(n, bool),
         )
-        for start in range(0, n, _BLOCK_CELLS):
-            rows = slice(start, min(start + _BLOCK_CELLS, n))
-            values, X = self._features(counts[rows], calibration)
+        for rows in blocks(n):
+            values, dense, X = self._features(counts[rows], calibration)
             probabilities, weights, outputs = self.route(X, None if domains is None else domains[rows])
             predicted = self.mixture.predict(X, weights, outputs)
             if calibration.smoother is not None:
-                predicted = calibration.smoother(values, predicted)
+                predicted = calibration.smoother(dense, predicted)
             np.clip(predicted, 0, self.ceiling, out=result.values[rows])
             result.domain[rows], result.confidence[rows] = probabilities.argmax(axis=1), probabilities.max(axis=1)
             unlikeness = self.atlas.unlikeness(values, self.atlas.squared_distances(X, self.features))
@@ -112,21 +111,31 @@ class Imputer:
         return probabilities, weights / weights.sum(axis=1, keepdims=True), list(outputs)
 
     def _across_networks(self, X: np.ndarray, logits: tuple[np.ndarray, ...]) -> np.ndarray:
-        """A type belongs to the first network that knows it. The atlas weighs the networks, and each its own types."""
-        known = np.array([np.isfinite(network.logit_bias) for network in self.networks])
-        owners = np.where(known.any(axis=0), known.argmax(axis=0), -1)
+        """Each pilot's network takes over the types that it knows.
+
+        A type that it does not know keeps its probability as far as the atlas agrees. Among the types that both
+        know, the two verdicts are averaged on the log scale.
+        """
         even = 1 / np.bincount(self.atlas.domains)[self.atlas.domains]  # a pilot's rare type must stand a chance
         posterior = responsibilities(self.atlas.squared_distances(X, self.features), even)
-        probabilities = np.zeros_like(logits[0])
-        for owner in np.unique(owners[owners >= 0]):
-            share = posterior[:, owners[self.atlas.domains] == owner].sum(axis=1, keepdims=True)
-            probabilities[:, owners == owner] = share * softmax(logits[owner][:, owners == owner])
+        probabilities, before = softmax(logits[0]), np.isfinite(self.networks[0].logit_bias)
+        for network, scores in zip(self.networks[1:], logits[1:], strict=True):
+            known, verdict = np.isfinite(network.logit_bias), softmax(scores)
+            if (shared := known & before).any():
+                both = softmax((scores[:, shared] + np.log(probabilities[:, shared] + 1e-12)) / 2)
+                verdict[:, shared] = both * verdict[:, shared].sum(axis=1, keepdims=True)
+            kept = probabilities * ~known * posterior[:, ~known[self.atlas.domains]].sum(axis=1, keepdims=True)
+            probabilities, before = kept + np.maximum(1 - kept.sum(axis=1, keepdims=True), 0) * verdict, before | known
         return probabilities
 
-    def _features(self, counts: sparse.csr_matrix, calibration: Calibration) -> tuple[sparse.csr_matrix, np.ndarray]:
+    def _features(
+        self, counts: sparse.csr_matrix, calibration: Calibration
+    ) -> tuple[sparse.csr_matrix, np.ndarray, np.ndarray]:
+        """The normalised counts, sparse and dense, and the aligned features."""
         values, depth = self.features.normalize(counts, calibration.panel, calibration.factors)
         if calibration.depth is not None:
             depth = (depth - calibration.depth[0]) / calibration.depth[1]
-        X = self.features.assemble(values, depth, calibration.panel)
+        dense = values.toarray()
+        X = self.features.assemble(dense, depth, calibration.panel)
         X += calibration.shift
-        return values, X
+        return values, dense, X

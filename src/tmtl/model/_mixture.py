@@ -8,7 +8,7 @@ import numpy as np
 
 from ..estimators import nonnegative_solution
 
-_PRIOR_SD = 0.15  # of a member's weight
+_PRIOR_SD = 0.25  # of a member's weight
 
 
 @dataclass(frozen=True, eq=False)

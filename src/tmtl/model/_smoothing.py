@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 
 from ._clusters import group_means, kmeans
 from ._features import principal_axes
@@ -33,11 +32,10 @@ class Smoother:
     means: np.ndarray
 
     @classmethod
-    def fit(cls, values: sparse.csr_matrix, predictions: np.ndarray, spread: float) -> Self:
+    def fit(cls, values: np.ndarray, predictions: np.ndarray, spread: float) -> Self:
         """From a sample of the query's normalised counts, their predictions, and the spread that `deconvolve` found."""
-        centred = values.toarray()
-        mean = centred.mean(axis=0)
-        centred -= mean
+        mean = values.mean(axis=0)
+        centred = values - mean
         axes = principal_axes(centred, min(_N_COMPONENTS, centred.shape[1]))[0]
         points = _unit(centred @ axes)
         n_wanted = min(_MAX_LANDMARKS, len(points) // _CELLS_PER_LANDMARK)
@@ -50,7 +48,7 @@ class Smoother:
         means = group_means(codes, predictions, len(sizes))
         return cls(weight, axes, mean @ axes, landmarks / width, np.log(sizes, dtype=np.float32), means)
 
-    def __call__(self, values: sparse.csr_matrix, predictions: np.ndarray) -> np.ndarray:
+    def __call__(self, values: np.ndarray, predictions: np.ndarray) -> np.ndarray:
         """The smoothed predictions of any cells of that query."""
         kernel = softmax(_unit(values @ self.axes - self.centre) @ self.landmarks.T + self.log_sizes)
         return (1 - self.weight) * predictions + self.weight * (kernel @ self.means)

@@ -8,7 +8,12 @@ from scipy import sparse
 #: Anything with a shape whose row slices are float32 CSR matrices.
 CountRows = Any
 
-_BLOCK_CELLS = 4096
+_READ_CELLS, _BLOCK_CELLS = 4096, 512
+
+
+def blocks(n_rows: int) -> list[slice]:
+    """Runs of rows that fit the cache when they are made dense."""
+    return [slice(start, min(start + _BLOCK_CELLS, n_rows)) for start in range(0, n_rows, _BLOCK_CELLS)]
 
 
 def row_sums(values: np.ndarray, indptr: np.ndarray) -> np.ndarray:
@@ -40,7 +45,7 @@ def group_sums(groups: np.ndarray, values: Any, n_groups: int) -> np.ndarray:
 def read_rows(counts: CountRows, rows: np.ndarray, columns: np.ndarray | None = None) -> sparse.csr_matrix:
     """The ascending `rows`, read in blocks: picking scattered rows from a file one by one is far slower."""
     pieces = []
-    for wanted in np.split(rows, np.flatnonzero(np.diff(rows // _BLOCK_CELLS)) + 1):
+    for wanted in np.split(rows, np.flatnonzero(np.diff(rows // _READ_CELLS)) + 1):
         block = counts[int(wanted[0]) : int(wanted[-1]) + 1]
         block = block if len(wanted) == block.shape[0] else block[wanted - wanted[0]]
         pieces.append(block if columns is None else block[:, columns])
