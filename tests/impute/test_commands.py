@@ -59,12 +59,16 @@ def test_flags_labels_and_annotations_reach_the_prediction(model, model_file, qu
     query.obs["mine"], query.obsm["X_umap"] = "Monocyte", np.ones((query.n_obs, 2))
     expected = ts.tl.predict(query, model, domain_key="mine", batch_key="donor", align=align)
     query.obs.pop("mine").to_csv(labels := tmp_path / "labels.csv", index_label="barcode")
+    labels.write_text(
+        "".join(f"{line},{'n' if i else 'CD4/CD8'}\n" for i, line in enumerate(labels.read_text().split()))
+    )
     query.write_h5ad(path := tmp_path / "query.h5ad")
     flags = ["--labels", labels, "--domain-key", "mine", "--batch-key", "donor", flag, "--progress"]
     assert tmtl("predict", path, "--model", model_file, "--out", tmp_path / "out.h5ad", *flags) == 0
     predicted = anndata.read_h5ad(tmp_path / "out.h5ad")
     assert_same(predicted, expected)
     assert list(predicted.obsm) == ["X_umap"]
+    assert set(predicted.obs["CD4_CD8"]) == {"n"}
     assert "100%" in capsys.readouterr().err
 
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 import tmtl.sc as ts
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning:.*test_query")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning:.*test_query", "ignore:.*names are not unique")
 
 
 @pytest.fixture
@@ -112,6 +112,16 @@ def test_another_scale_than_the_references_is_refused(normalized_reference, quer
     query.X = change(query.X)
     with pytest.raises(ValueError, match=message):
         predict(query, normalized_reference)
+
+
+def test_a_result_that_recorded_no_scale_still_refuses_wild_values(normalized_reference, query):
+    earlier = copy(normalized_reference)
+    del earlier.uns["tmtl"]["transform"]["profile"]
+    counts, query.X = query.X, normalized(query.X)
+    assert_same(predict(query, earlier), predict(query, normalized_reference))
+    query.X = normalized(counts, log=np.asarray)
+    with pytest.raises(ValueError, match="standard deviations"):
+        predict(query, earlier)
 
 
 @pytest.mark.parametrize("change", [normalized, scaled, lambda X: normalized(X, log=np.asarray)])
@@ -214,7 +224,6 @@ def test_ids_and_symbols_are_matched_either_way(reference, raw, query, reference
     assert_same(predict(query[:, ::-1], reference), expected)
 
 
-@pytest.mark.filterwarnings("ignore:.*names are not unique")
 def test_repeated_and_renamed_symbols_are_told_apart_by_id(reference, raw, query):
     expected = predict(query, reference)
     first, second, third = query.var_names.get_indexer(model_input(reference).columns[:3])
@@ -246,7 +255,6 @@ def test_letter_case_is_named_as_the_cause(reference, query, n_unchanged):
         predict(query, reference)
 
 
-@pytest.mark.filterwarnings("ignore:.*names are not unique")
 def test_antibodies_are_not_taken_for_genes_of_their_name(reference, query):
     antibodies = anndata.AnnData(sparse.csr_matrix(normalized(query.X)[:, :30]))
     antibodies.obs_names, antibodies.var_names = query.obs_names, query.var_names[:30]
@@ -258,15 +266,13 @@ def test_antibodies_are_not_taken_for_genes_of_their_name(reference, query):
 def test_labels_by_modality_repeated_barcodes_and_no_labels(reference, query):
     expected = predict(query, reference)
     assert_same(predict(query, reference, domain_key="rna:cell_type"), expected)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Observation names")
-        query.obs_names = ["same"] * query.n_obs
-        assert_same(predict(query, reference), expected)
+    query.obs_names = ["same"] * query.n_obs
+    assert_same(predict(query, reference), expected)
 
-        query.obs["cell_type"] = None
-        pooled = predict(query, reference, unseen="pooled")
-        del query.obs["cell_type"]
-        assert_same(predict(query, reference, unseen="pooled"), pooled)
+    query.obs["cell_type"] = None
+    pooled = predict(query, reference, unseen="pooled")
+    del query.obs["cell_type"]
+    assert_same(predict(query, reference, unseen="pooled"), pooled)
     with pytest.raises(KeyError, match=r"unseen='pooled'.*ts\.tl\.train"):
         predict(query, reference)
 

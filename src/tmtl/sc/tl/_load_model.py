@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from os import PathLike
@@ -11,6 +12,7 @@ from typing import Any
 
 from anndata import AnnData
 from filelock import FileLock
+from tqdm.auto import tqdm
 
 from tmtl import __version__
 from tmtl.model import Model, read_model
@@ -90,7 +92,7 @@ def training_defaults(opened: Opened) -> dict[str, Any]:
     } | ({"domain_key": DEFAULT_DOMAIN_KEY} if DEFAULT_DOMAIN_KEY in manifest.keys else {})
 
 
-def _cached_model(manifest: Manifest, **options: Any) -> Model:
+def _cached_model(manifest: Manifest, *, n_jobs: int | None, progress: bool) -> Model:
     # Manifests in different folders may share a name.
     place = hashlib.sha256(bytes(manifest.path.resolve())).hexdigest()[:8]
     path = cache_folder() / "models" / f"{manifest.name}-{place}.tmtl"
@@ -99,10 +101,12 @@ def _cached_model(manifest: Manifest, **options: Any) -> Model:
     with _alone_with(path):
         if (model := _if_current(path, manifest)) is not None:  # another process has trained it meanwhile
             return model
-        why = "Its cached model is damaged or outdated" if path.exists() else "This is done once"
-        logger.warning("Training a model on %s. %s.", manifest.name, why)
+        if path.exists():
+            logger.warning("The cached model of %s is damaged or outdated, and is trained again.", manifest.name)
+        elif progress:
+            tqdm.write(f"Training a model on {manifest.name}, once. It will be kept in {path.parent}.", sys.stderr)
         with open_backed(manifest.path) as opened:
-            model = train(opened.data, **training_defaults(opened), **options)
+            model = train(opened.data, n_jobs=n_jobs, progress=progress, **training_defaults(opened))
         try:
             model.save(path)
         except OSError as error:

@@ -1,9 +1,12 @@
 """Predicting into an .h5ad file, so that neither the query nor its proteins have to fit in memory."""
 
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import h5py
+import pandas as pd
 from anndata import AnnData
 from anndata.io import write_elem
 from mudata import MuData
@@ -21,11 +24,16 @@ def predict_to_h5ad(data: AnnData | MuData, model: Model, request: Request, path
         file.attrs.update({"encoding-type": "anndata", "encoding-version": "0.1.0"})
         write_elem(file, "layers", {})
         result, _ = predict_into(partial(_datasets, file), data, model, request, align=align)
-        for name in ("obs", "var"):
-            write_elem(file, name, storable_table(getattr(result, name)))
-        for name in ("obsm", "varm", "obsp", "varp", "uns"):
-            write_elem(file, name, {key: value for key, value in getattr(result, name).items() if "/" not in key})
+        for name in ("obs", "var", "obsm", "varm", "obsp", "varp", "uns"):
+            write_elem(file, name, _storable(getattr(result, name)))
     return result
+
+
+def _storable(value: Any) -> Any:
+    """The value with names that HDF5 allows, and with tables that anndata can write."""
+    if isinstance(value, Mapping):
+        return {name.replace("/", "_"): _storable(entry) for name, entry in value.items()}
+    return storable_table(value) if isinstance(value, pd.DataFrame) else value
 
 
 def _datasets(file: h5py.File, names: list[str], shape: tuple[int, int]) -> dict[str, h5py.Dataset]:
