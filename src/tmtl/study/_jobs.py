@@ -124,7 +124,8 @@ def _parameters(problem: Problem, fits: list[list[Fit]], data: StudyData) -> Job
     """Coefficients and intercepts of the linear models, and the arrays of the others as ``model.m.t.name``."""
     first = problem.final.train[0]
     coefs = np.full((len(fits), len(problem.targets), first.X.shape[1], first.Y.shape[1]), np.nan, np.float32)
-    intercepts, output = coefs[:, :, 0].copy(), {}
+    intercepts = coefs[:, :, 0].copy()
+    output: JobOutput = {}
     for m, row in enumerate(fits):
         for t, (target, fit) in enumerate(zip(problem.targets, row, strict=True)):
             if fit.coef is not None:

@@ -100,6 +100,6 @@ def _partition_groups(
             f"No split of the {n_groups} groups gives {', '.join(map(repr, lacking))} cells to train, validate and "
             "test on while doing so for the other cell types. Leave those cell types out, or do not use split_by."
         )
-    parts = np.zeros(len(present), np.int8)
+    parts = np.zeros(present.shape, np.int8)
     parts[present] = best
     return parts
