@@ -46,7 +46,7 @@ def svd_least_squares(split):
     @cache
     def components(stage, target):
         X = split.train(stage, target)[0]
-        return TruncatedSVD(min(300, len(X) - 2), n_iter=2, random_state=0).fit(X).components_
+        return TruncatedSVD(min(300, len(X) - 2, X.shape[1] - 1), n_iter=2, random_state=0).fit(X).components_
 
     @cache
     def coef(stage, svd_cells, fit_cells, rank):
