@@ -200,7 +200,8 @@ def test_real_files_load_by_path_alone(real_data_dir):
     assert (mdata["rna"].shape, mdata["prot"].shape) == ((600, 1000), (600, 134))
     with open_source(*paths) as source:
         lean = source.load()
-    ts.pp.prepare(mdata, min_cells=20)
+    with pytest.warns(UserWarning, match="dropped the cell types under min_cells=20"):
+        ts.pp.prepare(mdata, min_cells=20)
     for name, path in zip(("rna", "prot"), paths, strict=True):
         with h5py.File(path) as file:
             original = anndata.io.read_elem(file["layers/counts"]).toarray()

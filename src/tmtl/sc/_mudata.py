@@ -84,13 +84,6 @@ def take_cells(data: AnnData | MuData, rows: np.ndarray) -> AnnData | MuData:
     return build_mudata(modalities, data.obs, obsm=own_arrays(data, "obs"), uns=data.uns)
 
 
-def with_matched_cells(*arguments: Any, **options: Any) -> MuData:
-    """Moved to `_matched_cells`."""
-    from tmtl.sc import _matched_cells
-
-    return _matched_cells.with_matched_cells(*arguments, **options)
-
-
 def with_modalities(
     mdata: MuData, modalities: Mapping[str, AnnData], *, copy: bool, annotations: MuData | None = None
 ) -> MuData:
