@@ -248,8 +248,9 @@ def test_names_that_r_has_changed_are_matched(reference, raw, query):
     assert_same(predict(query, fitted_on(raw)), expected)
 
 
-@pytest.mark.parametrize("n_unchanged", [0, 8])
-def test_letter_case_is_named_as_the_cause(reference, query, n_unchanged):
+@pytest.mark.parametrize(("n_genes", "n_unchanged"), [(60, 0), (60, 8), (6, 0)])
+def test_letter_case_is_named_as_the_cause(reference, query, n_genes, n_unchanged):
+    query = query[:, :n_genes].copy()
     query.var_names = [*query.var_names[:n_unchanged], *query.var_names[n_unchanged:].str.capitalize()]
     with pytest.raises(ValueError, match=r"letter case \('Gene\d+' for 'GENE\d+'\).*species"):
         predict(query, reference)

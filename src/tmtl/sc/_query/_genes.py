@@ -64,7 +64,7 @@ class GeneMatch:
 
     def cause(self, reference: pd.Index) -> str:
         """A sentence on why genes are missing, if the names show it."""
-        if self.in_other_case.sum() < max(1, 0.2 * (~self.present).sum()):
+        if not self.differs_in_case and self.in_other_case.sum() < max(1, 0.2 * (~self.present).sum()):
             return ""
         theirs = reference[self.in_other_case][0]
         own = self.own_names[self.own_names.str.upper() == theirs.upper()]

@@ -44,7 +44,7 @@ def named_like_base(
 
 def _genes(
     pilot: Reference, base: Model, data: MuData | AnnData, provenance: Mapping[str, Any], rna_mod: str | None
-) -> np.ndarray:
+) -> list[str]:
     """Matched and checked as a query's are."""
     mdata = view_as_mudata(data) if isinstance(data, AnnData) else data
     rna = mdata.mod[find_modality(list(mdata.mod), "rna", rna_mod)]
@@ -57,7 +57,7 @@ def _genes(
     return _renamed(pd.Index(pilot.genes), query.genes.columns[batch.present], expected.genes.names, batch.present)
 
 
-def _proteins(own: pd.Index, theirs: pd.Index) -> np.ndarray:
+def _proteins(own: pd.Index, theirs: pd.Index) -> list[str]:
     columns = own.get_indexer(theirs)
     spare, wanted = _bare(own).where(~own.isin(theirs), ""), _bare(theirs)
     by_bare_name = {name: column for column, name in enumerate(spare) if name}
@@ -79,8 +79,8 @@ def _bare(names: pd.Index) -> pd.Index:
     return bare.where(~bare.duplicated(keep=False), "")
 
 
-def _renamed(own: pd.Index, columns: np.ndarray, theirs: pd.Index, found: np.ndarray) -> np.ndarray:
+def _renamed(own: pd.Index, columns: np.ndarray, theirs: pd.Index, found: np.ndarray) -> list[str]:
     """`own`, with the names that were `found` in their `columns`. No other feature keeps a name of theirs."""
     names = np.where(own.isin(theirs), own + " (unmatched)", own).astype(object)
     names[columns] = theirs[found]
-    return names
+    return names.tolist()
