@@ -56,7 +56,7 @@ class Base:
         imputer, sample = self.model.imputer, pilot.take(spread_rows(len(pilot), Model.SAMPLE_CELLS))
         proportions = deconvolve(sample.counts, setting.present, imputer.atlas)[0]
         values = imputer.features.normalize(sample.counts, imputer.features.panel(setting.present))[0]
-        shift = estimate_shift(sample.X, values, proportions, imputer.atlas, imputer.features)[0]
+        shift = estimate_shift(sample.X, values, proportions, imputer.atlas, imputer.features)[1]
         Y = np.full((len(pilot), len(self.proteins)), np.nan, np.float32)
         Y[:, self.pilot_proteins] = pilot.Y
         pilot = replace(

@@ -3,13 +3,16 @@
 import numpy as np
 from scipy import sparse
 
-from ._atlas import NOVEL_THRESHOLD, Atlas, responsibilities
+from ._atlas import Atlas, responsibilities
 from ._features import Features
 from ._sparse import column_sums
 
 _BULK_STEPS, _SHIFT_STEPS = 150, 4
 _FACTOR_PRIOR_COUNTS = 10
-_FACTOR_POWER = 0.5  # a full correction magnifies the noise of poorly captured genes; the shift does the rest
+_FACTOR_POWER = 0.7  # a full correction magnifies the noise of poorly captured genes; the shift does the rest
+_HALF_REMOTE_SPREAD = 0.7  # the spread is about 0.2 between batches, and over 1 between nuclei and whole cells
+_MAX_GAIN = 3.0
+_NOVEL_THRESHOLD = 3.0  # standard deviations
 _HALF_TRUST_CELLS = 20  # a query of this size gets half of its estimated correction
 
 
@@ -49,25 +52,49 @@ def deconvolve(counts: sparse.csr_matrix, present: np.ndarray, atlas: Atlas) -> 
     return proportions / proportions.sum(), factors, spread
 
 
-def estimate_shift(
-    X: np.ndarray, values: sparse.csr_matrix, proportions: np.ndarray, atlas: Atlas, features: Features
-) -> tuple[np.ndarray, np.ndarray]:
-    """The shift that takes the query's mean to that of the same mix of prototypes, and its `excess_unlikeness`.
+def remoteness(spread: float) -> float:
+    """From 0 for another batch to 1 for a very different platform, given the spread of the genes' capture rates."""
+    return spread**2 / (spread**2 + _HALF_REMOTE_SPREAD**2)
 
-    EM from the deconvolved `proportions`: shift = mean_i (sum_j r_ij mean_j - x_i). Cells of types that the reference
-    lacks are left out, or they would push all others aside.
+
+def estimate_shift(
+    X: np.ndarray,
+    values: sparse.csr_matrix,
+    proportions: np.ndarray,
+    atlas: Atlas,
+    features: Features,
+    stretch: float = 0.0,
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The gain and shift with which gain x + shift looks like a mix of prototypes, and its `excess_unlikeness`.
+
+    EM from the deconvolved `proportions`: shift = mean_i (sum_j r_ij mean_j - gain x_i). Cells of types that the
+    reference lacks are left out, or they would push all others aside. Another platform spends its counts on other
+    genes, which draws the types together; the gain, to the power `stretch`, restores the variance of that mix.
     """
-    shift = (proportions @ atlas.means).astype(np.float32) - X.mean(axis=0)
-    for _ in range(_SHIFT_STEPS):
-        distances = atlas.squared_distances(X + shift, features)
+    scores, known = X[:, features.components], np.ones(len(X), bool)
+    centres, trust = atlas.scores, trust_in(len(X))
+    within = np.diag(np.linalg.inv(atlas.whitening @ atlas.whitening.T))
+    for step in range(_SHIFT_STEPS + 1):
+        expected = proportions @ (centres - proportions @ centres) ** 2 + within
+        ratio = expected.sum() / max(scores[known].var(axis=0).sum(), 1e-12)
+        gain = float(np.clip(np.sqrt(ratio), 1, _MAX_GAIN) ** (stretch * trust))
+        shift = proportions @ centres - gain * scores[known].mean(axis=0)
+        if step == _SHIFT_STEPS:
+            break
+        distances = atlas.squared_distances((gain * scores + shift).astype(np.float32))
         unlikeness = atlas.unlikeness(values, distances)
-        known = (unlikeness - excess_unlikeness(unlikeness)).max(axis=1) < NOVEL_THRESHOLD
+        known = ~is_novel(unlikeness, excess_unlikeness(unlikeness), gain)
         known |= not known.any()
         proportions = responsibilities(distances[known], proportions).mean(axis=0)
-        shift = proportions @ atlas.means - (known / np.float32(known.sum())).astype(np.float32) @ X
-    shift *= np.float32(trust_in(len(X)))
-    unlikeness = atlas.unlikeness(values, atlas.squared_distances(X + shift, features))
-    return shift, excess_unlikeness(unlikeness) * np.float32(trust_in(len(X)))
+    mean = (known / known.sum()).astype(np.float32) @ X
+    shift = (mean + trust * (proportions @ atlas.means - mean) - gain * mean).astype(np.float32)
+    unlikeness = atlas.unlikeness(values, atlas.squared_distances(gain * scores + shift[features.components]))
+    return gain, shift, excess_unlikeness(unlikeness) * np.float32(trust)
+
+
+def is_novel(unlikeness: np.ndarray, excess: np.ndarray | float, gain: float) -> np.ndarray:
+    """Which cells stand out from the query's ordinary ones. The gain stretches their scatter too."""
+    return (unlikeness - excess).max(axis=1) > _NOVEL_THRESHOLD * gain
 
 
 def excess_unlikeness(unlikeness: np.ndarray) -> np.ndarray:

@@ -17,8 +17,6 @@ _PRIOR_COUNTS = 300  # drawn at the reference's mean rates, so that no rate is z
 _PRIOR_CELLS = 3  # likewise for the profiles
 _SPREAD_PRIOR_CELLS = 20
 _RARE_DETECTION = 0.2  # a gene surprises if the prototype shows it in about this share of cells or fewer
-#: In standard deviations.
-NOVEL_THRESHOLD = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +25,9 @@ class Atlas:
 
     domains: np.ndarray
     sizes: np.ndarray
-    #: Mean features, each gene's share of the counts, and the mean total.
+    #: Mean features, the components among them, each gene's share of the counts, and the mean total.
     means: np.ndarray
+    scores: np.ndarray
     rates: np.ndarray
     totals: np.ndarray
     #: max(0, log(a rare gene's mean z^2 / this gene's)).
@@ -79,6 +78,7 @@ class Atlas:
             domains=np.array(domains),
             sizes=sizes,
             means=means,
+            scores=means[:, features.components],
             rates=((counts + _PRIOR_COUNTS * features.count_shares) / (totals + _PRIOR_COUNTS)).astype(np.float32),
             totals=np.maximum(totals[:, 0] / sizes, 1),
             surprise=np.maximum(np.log(rare * (sizes[:, None] + _PRIOR_CELLS) / masses), 0).astype(np.float32),
@@ -92,9 +92,9 @@ class Atlas:
         names = [field.name for field in fields(self) if field.name != "whitening"]
         return replace(self, **{name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in names})
 
-    def squared_distances(self, X: np.ndarray, features: Features) -> np.ndarray:
-        """The squared Mahalanobis distance from each cell to each prototype."""
-        points, centres = (values[:, features.components] @ self.whitening for values in (X, self.means))
+    def squared_distances(self, scores: np.ndarray) -> np.ndarray:
+        """The squared Mahalanobis distance from each cell's component scores to each prototype."""
+        points, centres = scores @ self.whitening, self.scores @ self.whitening
         return np.maximum(np.vecdot(points, points)[:, None] - 2 * points @ centres.T + np.vecdot(centres, centres), 0)
 
     def unlikeness(self, values: sparse.csr_matrix, distances: np.ndarray) -> np.ndarray:

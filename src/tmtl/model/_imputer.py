@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from . import _smoothing
-from ._alignment import deconvolve, estimate_shift
-from ._atlas import NOVEL_THRESHOLD, Atlas, responsibilities
+from ._alignment import deconvolve, estimate_shift, is_novel, remoteness
+from ._atlas import Atlas, responsibilities
 from ._features import Features, Panel
 from ._mixture import Mixture
 from ._network import Network, softmax
@@ -22,6 +22,7 @@ class Calibration:
 
     panel: Panel | None
     shift: np.ndarray
+    gain: float = 1.0
     factors: np.ndarray | None = None
     #: The mean and the SD of the query's depth features, which are in the reference's SDs.
     depth: tuple[np.ndarray, np.ndarray] | None = None
@@ -65,13 +66,13 @@ class Imputer:
         scale = (depth.mean(axis=0), np.maximum(depth.std(axis=0), 1))
         calibration = replace(calibration, shift=np.zeros_like(self.default_shift), factors=factors, depth=scale)
         values, dense, X = self._features(sample, calibration)
-        shift, excess = estimate_shift(X, values, proportions, self.atlas, self.features)
-        calibration = replace(calibration, shift=shift, excess_unlikeness=excess)
+        gain, shift, excess = estimate_shift(X, values, proportions, self.atlas, self.features, remoteness(spread))
+        calibration = replace(calibration, gain=gain, shift=shift, excess_unlikeness=excess)
         if sample.shape[0] < _smoothing.MIN_CELLS:
             return calibration
-        X += shift
+        X = gain * X + shift
         predictions = self.mixture.predict(X, *self.route(X)[1:])
-        return replace(calibration, smoother=_smoothing.Smoother.fit(dense, predictions, spread))
+        return replace(calibration, smoother=_smoothing.Smoother.fit(dense, predictions, remoteness(spread)))
 
     def predict(
         self, counts: sparse.csr_matrix, calibration: Calibration, domains: np.ndarray | None = None
@@ -92,8 +93,8 @@ class Imputer:
                 predicted = calibration.smoother(dense, predicted)
             np.clip(predicted, 0, self.ceiling, out=result.values[rows])
             result.domain[rows], result.confidence[rows] = probabilities.argmax(axis=1), probabilities.max(axis=1)
-            unlikeness = self.atlas.unlikeness(values, self.atlas.squared_distances(X, self.features))
-            is_far = (unlikeness - calibration.excess_unlikeness).max(axis=1) > NOVEL_THRESHOLD
+            unlikeness = self.atlas.unlikeness(values, self.atlas.squared_distances(X[:, self.features.components]))
+            is_far = is_novel(unlikeness, calibration.excess_unlikeness, calibration.gain)
             result.novel[rows] = is_far | (np.diff(values.indptr) == 0)
         return result
 
@@ -117,7 +118,7 @@ class Imputer:
         know, the two verdicts are averaged on the log scale.
         """
         even = 1 / np.bincount(self.atlas.domains)[self.atlas.domains]  # a pilot's rare type must stand a chance
-        posterior = responsibilities(self.atlas.squared_distances(X, self.features), even)
+        posterior = responsibilities(self.atlas.squared_distances(X[:, self.features.components]), even)
         probabilities, before = softmax(logits[0]), np.isfinite(self.networks[0].logit_bias)
         for network, scores in zip(self.networks[1:], logits[1:], strict=True):
             known, verdict = np.isfinite(network.logit_bias), softmax(scores)
@@ -137,5 +138,6 @@ class Imputer:
             depth = (depth - calibration.depth[0]) / calibration.depth[1]
         dense = values.toarray()
         X = self.features.assemble(dense, depth, calibration.panel)
+        X *= calibration.gain
         X += calibration.shift
         return values, dense, X

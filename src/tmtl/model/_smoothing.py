@@ -16,7 +16,6 @@ from ._network import softmax
 MIN_CELLS = 100
 _N_COMPONENTS = 20
 _MAX_LANDMARKS, _CELLS_PER_LANDMARK, _NEIGHBOURS = 400, 5, 6
-_HALF_WEIGHT_SPREAD = 0.7  # of the genes' log capture rates; about 0.2 between batches, and over 1 for nuclei
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +31,8 @@ class Smoother:
     means: np.ndarray
 
     @classmethod
-    def fit(cls, values: np.ndarray, predictions: np.ndarray, spread: float) -> Self:
-        """From a sample of the query's normalised counts, their predictions, and the spread that `deconvolve` found."""
+    def fit(cls, values: np.ndarray, predictions: np.ndarray, weight: float) -> Self:
+        """From a sample of the query's normalised counts and their predictions."""
         mean = values.mean(axis=0)
         centred = values - mean
         axes = principal_axes(centred, min(_N_COMPONENTS, centred.shape[1]))[0]
@@ -44,7 +43,6 @@ class Smoother:
         landmarks = _unit(group_means(codes, points, len(sizes)))
         closest = np.sort(points @ landmarks.T, axis=1)[:, -_NEIGHBOURS:]
         width = max(float((closest[:, -1] - closest[:, 0]).mean()) / 2, 1e-3)
-        weight = spread**2 / (spread**2 + _HALF_WEIGHT_SPREAD**2)
         means = group_means(codes, predictions, len(sizes))
         return cls(weight, axes, mean @ axes, landmarks / width, np.log(sizes, dtype=np.float32), means)
 
