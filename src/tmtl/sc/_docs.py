@@ -33,6 +33,9 @@ _TEXTS = {
     "result": """
         mdata
             A result of :func:`tmtl.sc.tl.tmtl`.""",
+    "result_or_model": """
+        mdata
+            A result of :func:`tmtl.sc.tl.tmtl`, or a model from :func:`tmtl.sc.tl.train`.""",
     "result_by_cell": """
         mdata
             A result of :func:`tmtl.sc.tl.tmtl`. Its cells may have been subset or reordered since.""",

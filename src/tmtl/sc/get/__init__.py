@@ -1,4 +1,4 @@
-"""Read a stored result as tables."""
+"""Read a study's result, or a trained model, as tables."""
 
 # Names imported "as" themselves are for `pl` and the report, and are not public.
 from ._arrays import mean_over_splits as mean_over_splits
@@ -15,6 +15,7 @@ from ._scores import domain_columns as domain_columns
 from ._scores import protein_scores, scores, summary
 from ._scores import require_rows as require_rows
 from ._scores import scores_table as scores_table
+from ._trained import refuse_study_options as refuse_study_options
 
 __all__ = [
     "coefficients",

@@ -4,23 +4,25 @@ import pandas as pd
 from mudata import MuData
 
 from tmtl._checks import check_count
+from tmtl.model import Model
 
 from .._docs import shared_docs
-from .._store import DEFAULT_METHOD, StoredResult, load
+from .._store import DEFAULT_METHOD, StoredResult, load, position
 from ._arrays import mean_over_splits
+from ._trained import gene_effects, refuse_study_options
 
 _N_LISTED = 5
 
 
 @shared_docs()
 def coefficients(
-    mdata: MuData, domain: str, *, batch: str | None = None, method: str = DEFAULT_METHOD, key: str = "tmtl"
+    mdata: MuData | Model, domain: str, *, batch: str | None = None, method: str = DEFAULT_METHOD, key: str = "tmtl"
 ) -> pd.DataFrame:
     """Coefficients of one cell type's final model, which was fitted on all cells.
 
     Parameters
     ----------
-    {result}
+    {result_or_model}
     {domain}
     {batch}
     {method}
@@ -32,6 +34,9 @@ def coefficients(
     in the paper's flavor. It is always the whole model, in the order of the fit, even if features of `mdata` were
     dropped since. After ``flavor="full"``, the last rows are features that are not genes, named in brackets.
 
+    A trained model gives the linear part of its predictions, for the genes that are features of their own: the change
+    in a protein for one standard deviation of the gene within the cell type, also by way of the components.
+
     Examples
     --------
     {example_prepared}
@@ -39,6 +44,9 @@ def coefficients(
     >>> ts.get.coefficients(mdata, "CD8 T", method="debiased").columns.equals(mdata["prot"].var_names)
     True
     """
+    if isinstance(mdata, Model):
+        refuse_study_options(batch=batch, method=method, key=key)
+        return gene_effects(mdata, domain)
     result = load(mdata, key)
     values = result.study.models.coefs[_linear_method_index(result, method), result.target_index(domain, batch)]
     return pd.DataFrame(values, index=result.genes.rename("gene"), columns=result.proteins.rename("protein"), copy=True)
@@ -74,7 +82,7 @@ def intercepts(mdata: MuData, *, method: str = DEFAULT_METHOD, key: str = "tmtl"
 
 @shared_docs()
 def top_genes(
-    mdata: MuData,
+    mdata: MuData | Model,
     domain: str,
     protein: str,
     *,
@@ -87,7 +95,7 @@ def top_genes(
 
     Parameters
     ----------
-    {result}
+    {result_or_model}
     {domain}
     {protein}
     {batch}
@@ -108,6 +116,8 @@ def top_genes(
     ``top_frequency``
         The share of splits in which the gene was among the protein's 20 largest. Use this for the dense methods.
 
+    A trained model has no splits, and gives only ``coefficient``, as in :func:`coefficients`.
+
     Examples
     --------
     {example_prepared}
@@ -116,6 +126,9 @@ def top_genes(
     (5, 3)
     """
     check_count("n_genes", n_genes)
+    if isinstance(mdata, Model):
+        effects = coefficients(mdata, domain, batch=batch, method=method, key=key)
+        return _largest(effects.iloc[:, position(protein, effects.columns, "protein")], n_genes).to_frame("coefficient")
     result = load(mdata, key)
     study = result.study
     genes = result.genes[: len(result.transform.genes)].rename("gene")
@@ -135,11 +148,11 @@ def top_genes(
 def top_genes_table(mdata: MuData, method: str, *, key: str = "tmtl") -> pd.DataFrame:
     """For each target's best predicted proteins, the genes with the largest coefficients, as the report lists them."""
     result = load(mdata, key)
-    study, position = result.study, result.method_index(method)
-    pearson = mean_over_splits(study.protein_pearson[position], axis=1)
+    study, m = result.study, result.method_index(method)
+    pearson = mean_over_splits(study.protein_pearson[m], axis=1)
     rows = []
     for target, names in enumerate(study.target_names.itertuples(index=False)):
-        coefs = pd.DataFrame(study.models.coefs[position, target], result.genes, result.proteins)
+        coefs = pd.DataFrame(study.models.coefs[m, target], result.genes, result.proteins)
         for protein, score in pd.Series(pearson[target], result.proteins).dropna().nlargest(_N_LISTED).items():
             largest = _largest(coefs[protein].iloc[: len(result.transform.genes)], _N_LISTED)
             rows += [(*names, method, protein, score, *gene) for gene in largest.items()]
@@ -151,9 +164,9 @@ def _largest(coefs: pd.Series, n_genes: int) -> pd.Series:
 
 
 def _linear_method_index(result: StoredResult, method: str) -> int:
-    position = result.method_index(method)
+    index = result.method_index(method)
     if not result.study.models.is_linear(method):
         linear = [name for name in result.study.methods if result.study.models.is_linear(name)]
         remedy = f"Pass `method=` as one of {linear}" if linear else "Run `tl.tmtl` again with the default methods"
         raise ValueError(f"Method {method!r} is not linear, and so has no coefficients. {remedy}.")
-    return position
+    return index

@@ -5,9 +5,12 @@ from collections.abc import Mapping
 import pandas as pd
 from mudata import MuData
 
+from tmtl.model import Model
+
 from .._docs import shared_docs
 from .._store import load
 from ._arrays import long_table, mean_over_splits
+from ._trained import held_out_scores, refuse_study_options
 
 
 @shared_docs()
@@ -94,12 +97,12 @@ def summary(data: MuData | Mapping[str, MuData] | pd.DataFrame, *, key: str = "t
 
 
 @shared_docs()
-def protein_scores(mdata: MuData, *, per_split: bool = False, key: str = "tmtl") -> pd.DataFrame:
+def protein_scores(mdata: MuData | Model, *, per_split: bool = False, key: str = "tmtl") -> pd.DataFrame:
     """Test scores of each protein, to tell which predictions can be trusted.
 
     Parameters
     ----------
-    {result}
+    {result_or_model}
     per_split
         Give each split its own row, instead of the mean over splits.
     {key}
@@ -110,6 +113,16 @@ def protein_scores(mdata: MuData, *, per_split: bool = False, key: str = "tmtl")
     `per_split`), ``protein``, ``relative_mse`` and ``pearson``. Both scores are NaN where the protein was not measured,
     and ``pearson`` is 0 for a constant prediction.
 
+    A trained model gives one row per cell type and protein. ``model.info["held_out"]`` says whether its scores come
+    from held-out cells or from held-out batches.
+
+    ``domain``, ``n_cells``, ``protein``
+        The cell type, its number of held-out cells, and the protein.
+    ``pearson``
+        The correlation within the cell type. NaN where too few cells were held out.
+    ``overall_pearson``, ``overall_relative_mse``
+        The protein's scores over all cell types together, which include the differences between them.
+
     Examples
     --------
     {example_prepared}
@@ -117,6 +130,9 @@ def protein_scores(mdata: MuData, *, per_split: bool = False, key: str = "tmtl")
     >>> list(ts.get.protein_scores(mdata).columns)
     ['domain', 'method', 'protein', 'relative_mse', 'pearson']
     """
+    if isinstance(mdata, Model):
+        refuse_study_options(per_split=per_split, key=key)
+        return held_out_scores(mdata)
     result = load(mdata, key)
     study = result.study
     axes = [study.target_names, pd.Index(study.methods, name="method")]

@@ -1,4 +1,4 @@
-"""Plot a stored result. Every function takes ``ax=`` and returns the Axes."""
+"""Plot a study's result, or a trained model. Every function takes ``ax=`` and returns the Axes."""
 
 from ._gain import correction_gain, transfer_gain
 from ._models import coefficients, sources, top_genes, validation_path

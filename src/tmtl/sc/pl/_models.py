@@ -11,11 +11,13 @@ import pandas as pd
 from mudata import MuData
 
 from tmtl._checks import check_choice
+from tmtl.model import Model
 from tmtl.study import N_TOP_GENES
 
 from .. import get
 from .._docs import shared_docs
 from .._store import DEFAULT_METHOD, load
+from ._scores import scores_by_protein
 from ._selection import select, target_label
 from ._style import (
     COLORS,
@@ -44,7 +46,7 @@ _SOURCE_VALUES = {
 
 @shared_docs()
 def top_genes(
-    mdata: MuData,
+    mdata: MuData | Model,
     domain: str,
     protein: str,
     *,
@@ -74,8 +76,7 @@ def top_genes(
     """
     table = get.top_genes(mdata, domain, protein, batch=batch, method=method, n_genes=n_genes, key=key)
     ax = axes_or_new(ax, width=4.6 + text_inches(table.index), height=max(ROW_INCHES * len(table), 1.8) + 1)
-    target = target_label(load(mdata, key), domain, batch)
-    describe(ax, title=f"{protein} in {target}", xlabel=f"Coefficient ({method})")
+    describe(ax, title=f"{protein} in {_target(mdata, domain, batch, key)}", xlabel=_coefficient_label(mdata, method))
     if table.empty:
         ax.text(0.5, 0.5, "The model uses no gene", transform=ax.transAxes, ha="center", va="center")
         ax.set(xticks=[], yticks=[])
@@ -87,6 +88,8 @@ def top_genes(
     ax.locator_params(axis="x", nbins=6)
     ax.spines["left"].set_visible(False)
     name_rows(ax, table.index)
+    if isinstance(mdata, Model):
+        return ax
 
     frequencies = ax.secondary_yaxis("right")
     frequencies.set_ticks(range(len(table)), [f"{share:.0%}" for share in table["top_frequency"]], usetex=False)
@@ -98,7 +101,7 @@ def top_genes(
 
 @shared_docs()
 def coefficients(
-    mdata: MuData,
+    mdata: MuData | Model,
     domain: str,
     *,
     batch: str | None = None,
@@ -131,10 +134,11 @@ def coefficients(
     >>> ts.tl.tmtl(mdata, n_splits=1, methods="ridge", progress=False)
     >>> ax = ts.pl.coefficients(mdata, "CD8 T", method="ridge", genes=10)
     """
-    result = load(mdata, key)
-    pearson = result.study.protein_pearson[result.method_index(method), result.target_index(domain, batch)]
-    table = get.coefficients(mdata, domain, batch=batch, method=method, key=key).iloc[: len(result.transform.genes)]
-    table = table[select(proteins, pd.Series(get.mean_over_splits(pearson, axis=0), result.proteins), "protein")]
+    table = get.coefficients(mdata, domain, batch=batch, method=method, key=key)
+    if not isinstance(mdata, Model):
+        table = table.iloc[: len(load(mdata, key).transform.genes)]
+    pearson = scores_by_protein(mdata, "pearson", method, key).loc[_target(mdata, domain, batch, key)]
+    table = table[select(proteins, pearson, "protein")]
     # Ranked within each protein, or the most variable one would take every row. Size only breaks ties.
     sizes = table.abs().fillna(0) / largest_magnitude(table)
     standing = sizes / 2 - sizes.rank(ascending=False, method="max")
@@ -143,9 +147,17 @@ def coefficients(
         table = table.iloc[np.argsort(standing.loc[table.index].to_numpy().argmax(axis=1), kind="stable")]
 
     limit = largest_magnitude(table)
-    ax = heatmap(table, ax, value_label=f"Coefficient ({method})", cmap="RdBu_r", vmin=-limit, vmax=limit)
-    describe(ax, title=target_label(result, domain, batch), xlabel="Protein", ylabel="Gene")
+    ax = heatmap(table, ax, value_label=_coefficient_label(mdata, method), cmap="RdBu_r", vmin=-limit, vmax=limit)
+    describe(ax, title=_target(mdata, domain, batch, key), xlabel="Protein", ylabel="Gene")
     return ax
+
+
+def _target(mdata: MuData | Model, domain: str, batch: str | None, key: str) -> str:
+    return str(domain) if isinstance(mdata, Model) else target_label(load(mdata, key), domain, batch)
+
+
+def _coefficient_label(mdata: MuData | Model, method: str) -> str:
+    return "Change per SD of the gene" if isinstance(mdata, Model) else f"Coefficient ({method})"
 
 
 @shared_docs()

@@ -10,10 +10,11 @@ import pandas as pd
 from mudata import MuData
 
 from tmtl._checks import check_choice
+from tmtl.model import Model
 
 from .._docs import shared_docs
 from .._store import DEFAULT_METHOD, load, stored_rows
-from ..get import mean_over_splits
+from ..get import mean_over_splits, refuse_study_options
 from ._gain_table import Results, errors_by_method, mean_by_target, require_methods
 from ._selection import matching_targets, select
 from ._style import (
@@ -113,7 +114,7 @@ def _rarest_first(index: pd.DataFrame) -> pd.DataFrame:
 
 @shared_docs()
 def protein_scores(
-    mdata: MuData,
+    mdata: MuData | Model,
     *,
     method: str = DEFAULT_METHOD,
     value: Literal["pearson", "relative_mse"] = "pearson",
@@ -125,10 +126,11 @@ def protein_scores(
 
     Parameters
     ----------
-    {result}
+    {result_or_model}
     {method}
     value
-        The column of :func:`tmtl.sc.get.protein_scores` to show.
+        The column of :func:`tmtl.sc.get.protein_scores` to show. A trained model has only ``pearson``, and gets a
+        first row for all cell types together.
     proteins
         Names, or the number of proteins to show. Those with the best mean over cell types are taken.
     {key}
@@ -145,21 +147,34 @@ def protein_scores(
     >>> ax = ts.pl.protein_scores(mdata, method="ridge", proteins=10)
     """
     check_choice("value", value, ("pearson", "relative_mse"))
-    result = load(mdata, key)
-    study = result.study
-    by_split = (study.protein_pearson if value == "pearson" else study.protein_relative_mse)[
-        result.method_index(method)
-    ]
-    table = pd.DataFrame(mean_over_splits(by_split, axis=1), index=list(study.targets), columns=result.proteins)
+    table = scores_by_protein(mdata, value, method, key)
     table = table[select(proteins, table.mean() if value == "pearson" else -table.mean(), "protein")]
+    title = f"Proteins on held-out cells ({method})"
+    if isinstance(mdata, Model):
+        overall = pd.DataFrame([mdata.trust.pearson], ["All cell types together"], mdata.proteins)
+        table, title = pd.concat([overall[table.columns], table]), f"Proteins on held-out {mdata.info['held_out']}"
 
     if value == "pearson":
         ax = heatmap(table, ax, value_label="Pearson correlation", cmap="RdBu", vmin=-1, vmax=1)
     else:
         reach = min(largest_magnitude(table - 1), 1)
         ax = heatmap(table, ax, value_label="Relative MSE", cmap="RdBu_r", vmin=1 - reach, vmax=1 + reach)
-    describe(ax, title=f"Proteins on held-out cells ({method})", xlabel="Protein", ylabel="Cell type")
+    describe(ax, title=title, xlabel="Protein", ylabel="Cell type")
     return ax
+
+
+def scores_by_protein(mdata: MuData | Model, value: str, method: str, key: str) -> pd.DataFrame:
+    """Targets by proteins: one method's held-out scores."""
+    if isinstance(mdata, Model):
+        refuse_study_options(method=method, key=key)
+        if value != "pearson":
+            raise ValueError(f"A trained model has no {value!r} within cell types. Leave out `value`.")
+        return pd.DataFrame(mdata.trust.domain_pearson, mdata.domains, mdata.proteins)
+    result = load(mdata, key)
+    study = result.study
+    by_split = study.protein_pearson if value == "pearson" else study.protein_relative_mse
+    means = mean_over_splits(by_split[result.method_index(method)], axis=1)
+    return pd.DataFrame(means, list(study.targets), result.proteins)
 
 
 @shared_docs()

@@ -1,0 +1,37 @@
+"""The tables of a trained model. The public functions come here when they are given one in place of a result."""
+
+import numpy as np
+import pandas as pd
+
+from tmtl.model import Model
+
+from .._store import DEFAULT_METHOD, position
+from ._arrays import long_table
+
+_STUDY_DEFAULTS = {"method": DEFAULT_METHOD, "batch": None, "per_split": False, "key": "tmtl"}
+
+
+def refuse_study_options(**given: object) -> None:
+    """Refuse an option that only a study's result can honour."""
+    for name, value in given.items():
+        if value != _STUDY_DEFAULTS[name]:
+            raise ValueError(f"`{name}={value!r}` is for a result of `tl.tmtl`, not for a trained model. Leave it out.")
+
+
+def held_out_scores(model: Model) -> pd.DataFrame:
+    """One row a cell type and protein."""
+    trust, shape = model.trust, model.trust.domain_pearson.shape
+    return long_table(
+        [pd.DataFrame({"domain": model.domains, "n_cells": trust.domain_cells}), model.proteins.rename("protein")],
+        pearson=trust.domain_pearson,
+        overall_pearson=np.broadcast_to(trust.pearson, shape),
+        overall_relative_mse=np.broadcast_to(trust.relative_mse, shape),
+    )
+
+
+def gene_effects(model: Model, domain: str) -> pd.DataFrame:
+    """Genes by proteins, in one cell type's linear model."""
+    if nearest := model.info["small_domains"].get(str(domain)):
+        raise KeyError(f"Cell type {domain!r} had too few cells for a model of its own. The nearest is {nearest!r}.")
+    effects = model.gene_effects(position(str(domain), model.domains, "cell type"))
+    return pd.DataFrame(effects, model.genes[: len(effects)].rename("gene"), model.proteins.rename("protein"))
