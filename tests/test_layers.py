@@ -1,4 +1,4 @@
-"""Imports run one way, and the array API stands without scverse."""
+"""Imports run one way and through each package's front door, and the array API stands without scverse."""
 
 import ast
 import subprocess
@@ -9,30 +9,46 @@ from pathlib import Path
 
 import tmtl
 
-FLOORS = {"solver": 1, "estimators": 2, "study": 3, "sc": 4, "cli": 5, "report": 5}
+FLOORS = {"solver": 1, "estimators": 2, "study": 3, "model": 3, "sc": 4, "runs": 5, "report": 5, "cli": 6}
 ROOT = Path(tmtl.__file__).parent
 
 
-def imported_packages(path):
-    package = ".".join(path.relative_to(ROOT.parent).parts[:-1])
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            module = resolve_name("." * node.level + (node.module or ""), package)
-            yield from (f"{module}.{alias.name}" for alias in node.names)
+def imports():
+    """Each import of the project's own: the importing file, its package, and what is imported, as dotted parts."""
+    for path in ROOT.rglob("*.py"):
+        package = path.relative_to(ROOT.parent).parts[:-1]
+        for node in ast.walk(ast.parse(path.read_text())):
+            names = []
+            if isinstance(node, ast.Import):
+                names = [alias.name for alias in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                module = resolve_name("." * node.level + (node.module or ""), ".".join(package))
+                names = [f"{module}.{alias.name}" for alias in node.names]
+            yield from ((path, package, tuple(name.split("."))) for name in names if name.startswith("tmtl."))
+
+
+def test_every_package_has_a_floor():
+    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(FLOORS)
 
 
 def test_no_floor_imports_a_higher_one():
-    edges = {
-        (package, name.split(".")[1])
-        for package in FLOORS
-        for path in (ROOT / package).rglob("*.py")
-        for name in imported_packages(path)
-        if name.startswith("tmtl.")
-    }
+    entry_points = {ROOT / "__init__.py", ROOT / "__main__.py"}
+    edges = {((*package, "")[1], name[1]) for path, package, name in imports() if path not in entry_points}
     assert ("estimators", "solver") in edges
-    assert [(a, b) for a, b in edges if FLOORS.get(b, 0) > FLOORS[a]] == []
+    assert [(a, b) for a, b in edges if FLOORS.get(b, 0) > FLOORS.get(a, 0)] == []
+    assert not edges & {("study", "model"), ("model", "study")}
+
+
+def test_a_module_is_imported_only_from_within_its_package():
+    reaching_in = []
+    for path, package, name in imports():
+        for depth in range(2, len(name) + 1):
+            if (
+                ROOT.parent.joinpath(*name[:depth]).with_suffix(".py").exists()
+                and package[: depth - 1] != name[: depth - 1]
+            ):
+                reaching_in.append(f"{path.relative_to(ROOT)} imports {'.'.join(name)}")
+    assert reaching_in == []
 
 
 def modules_after(code):

@@ -1,0 +1,84 @@
+import json
+import zipfile
+from io import BytesIO
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from model.toy import predict
+from tmtl.model import read_model
+
+DATA = Path(__file__).parent / "data"
+
+
+@pytest.fixture
+def saved(trained, tmp_path):
+    trained.save(tmp_path / "model.tmtl")
+    return tmp_path / "model.tmtl"
+
+
+def rewrite(path, name, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {member: archive.read(member) for member in archive.namelist()}
+    members[name] = change(members[name])
+    with zipfile.ZipFile(path, "w") as archive:
+        for member, content in members.items():
+            archive.writestr(member, content)
+
+
+def test_a_saved_model_predicts_the_same(trained, saved, query):
+    loaded = read_model(saved)
+    before, after = (predict(model, query, interval=0.9) for model in (trained, loaded))
+    for name in ("values", "domain", "confidence", "novel", "radii"):
+        np.testing.assert_array_equal(getattr(before, name), getattr(after, name))
+    assert loaded.info == trained.info
+
+
+def test_the_file_holds_no_cell(cells, trained, saved):
+    with np.load(saved, allow_pickle=False) as arrays:
+        assert all(len(cells.types) not in arrays[name].shape for name in arrays if name != "model.json")
+    assert trained.imputer.atlas.sizes.min() >= 10
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda b: b"",
+        lambda b: b"cell,CD3\n",
+        lambda b: b[: len(b) // 2],
+        lambda b: b[:-90_000] + b"\xff" * 9 + b[-89_991:],
+    ],
+)
+def test_a_damaged_file_is_refused(saved, damage):
+    saved.write_bytes(damage(saved.read_bytes()))
+    with pytest.raises(ValueError, match=r"model\.tmtl is damaged, or is not a tmtl model"):
+        read_model(saved)
+
+
+def test_a_pickle_is_not_loaded(saved):
+    np.save(content := BytesIO(), np.array([{}], dtype=object))
+    rewrite(saved, "ceiling.npy", lambda _: content.getvalue())
+    with pytest.raises(ValueError, match="allow_pickle"):
+        read_model(saved)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"format_version": 99}, "version 99.*Upgrade tmtl"), ({"proteins": ["CD0"]}, "differ in size")],
+)
+def test_a_later_or_inconsistent_file_is_refused(saved, change, message):
+    rewrite(saved, "model.json", lambda text: json.dumps(json.loads(text) | change))
+    with pytest.raises(ValueError, match=message):
+        read_model(saved)
+
+
+def test_a_failed_save_keeps_the_earlier_file(trained, saved, monkeypatch):
+    def fail(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(np.lib.format, "write_array", fail)
+    with pytest.raises(OSError, match="No space"):
+        trained.save(saved)
+    assert (saved.read_bytes(), list(saved.parent.iterdir())) == (before, [saved])
