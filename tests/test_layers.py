@@ -48,7 +48,7 @@ def test_a_module_is_imported_only_from_within_its_package():
                 and package[: depth - 1] != name[: depth - 1]
             ):
                 reaching_in.append(f"{path.relative_to(ROOT)} imports {'.'.join(name)}")
-    assert reaching_in == []
+    assert not reaching_in, "\n".join(reaching_in)
 
 
 def modules_after(code):

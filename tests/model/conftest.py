@@ -1,6 +1,6 @@
 import pytest
-
 from model.toy import simulate
+
 from tmtl.model import train_model
 
 

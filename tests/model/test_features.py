@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
+from model.toy import N_GENES
 from scipy import sparse
 from sklearn.decomposition import PCA
 
-from model.toy import N_GENES
 from tmtl.model import Features
 from tmtl.model._sparse import read_rows, row_sums
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-
 from model.toy import predict
+
 from tmtl.model import read_model
 
 DATA = Path(__file__).parent / "data"

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-
 from model.toy import calibrated, predict, relative_mse, simulate
+
 from tmtl.model import _alignment, train_model
 from tmtl.model._alignment import deconvolve, estimate_shift
 from tmtl.model._smoothing import Smoother

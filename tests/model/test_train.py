@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from model.toy import GENES, PROTEINS, in_batches, predict, relative_mse, simulate
 from sklearn.metrics import homogeneity_score
 
-from model.toy import GENES, PROTEINS, in_batches, predict, relative_mse, simulate
 from tmtl.model import _validation, read_model, train_model
 
 SHIFT = np.tile([0.6, -0.6], 4)
