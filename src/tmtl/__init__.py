@@ -4,11 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .estimators._diagnostics import Heterogeneity, heterogeneity, theory_penalties
-    from .estimators._regressor import TMTLRegressor
+    from .estimators import Heterogeneity, TMTLRegressor, heterogeneity, theory_penalties
     from .solver import ConvergenceWarning, FusedFit, fit_fused, fused_path, project
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",
@@ -26,13 +25,13 @@ __all__ = [
 _HOMES = {
     "ConvergenceWarning": ".solver",
     "FusedFit": ".solver",
-    "Heterogeneity": ".estimators._diagnostics",
-    "TMTLRegressor": ".estimators._regressor",
+    "Heterogeneity": ".estimators",
+    "TMTLRegressor": ".estimators",
     "fit_fused": ".solver",
     "fused_path": ".solver",
-    "heterogeneity": ".estimators._diagnostics",
+    "heterogeneity": ".estimators",
     "project": ".solver",
-    "theory_penalties": ".estimators._diagnostics",
+    "theory_penalties": ".estimators",
 }
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from model.toy import predict
+from scipy import sparse
 
 from tmtl.model import read_model
 
@@ -82,3 +83,19 @@ def test_a_failed_save_keeps_the_earlier_file(trained, saved, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         trained.save(saved)
     assert (saved.read_bytes(), list(saved.parent.iterdir())) == (before, [saved])
+
+
+def test_a_file_of_format_1_predicts_as_it_did():
+    """The model was adapted once, on simulated cells. Neither file may be written again."""
+    model = read_model(DATA / "format_1.tmtl")
+    with np.load(DATA / "format_1.npz") as expected:
+        counts = sparse.csr_matrix(expected["counts"], dtype=np.float32)
+        predicted = model.predict(
+            counts, model.calibrate(counts, np.ones(counts.shape[1], bool), align=False), interval=0.9
+        )
+        for name in ("values", "confidence", "radii"):
+            np.testing.assert_allclose(getattr(predicted, name), expected[name], atol=1e-4)
+        assert list(model.domains[predicted.domain]) == list(expected["domain"])
+        np.testing.assert_array_equal(predicted.novel, expected["novel"])
+        np.testing.assert_array_equal(model.trust.domain_pearson, expected["domain_pearson"])
+    assert (model.info["n_cells"], model.info["base"]["n_cells"]) == (60, 300)

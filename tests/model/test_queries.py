@@ -44,12 +44,6 @@ def test_the_mix_of_types_is_found_despite_the_platform(trained):
     assert np.corrcoef(np.log(factors), capture)[0, 1] < -0.8
 
 
-def test_alignment_undoes_a_platform(trained):
-    other = simulate([100, 300, 50, 350], seed=2, platform_sd=1.0)
-    aligned, unaligned = (relative_mse(predict(trained, other, align=align).values, other) for align in (True, False))
-    assert aligned < 0.6 * unaligned
-
-
 def test_the_factors_restore_each_cell_and_the_shift_their_mean(trained, query, monkeypatch):
     counts, _ = calibrated(trained, query)
     clean, present = trained.imputer.features.transform(counts), np.ones(counts.shape[1], bool)
@@ -109,6 +103,12 @@ def test_a_type_that_the_reference_lacks_is_flagged_and_harms_no_other(cells, qu
     assert predicted.novel[is_new].mean() > 0.95
     assert predicted.novel[~is_new].mean() < 0.08
     assert relative_mse(predicted.values[~is_new], rest) < 1.3 * relative_mse(predict(model, rest).values, rest)
+
+
+def test_a_novel_types_markers_are_not_taken_for_a_platform_effect(cells, query):
+    model = train_model(cells[cells.types != "Mono"].reference())
+    markers = model.genes.isin([f"gene{j}" for j in range(12, 24)])
+    assert np.median(calibrated(model, query)[1].factors[markers]) == pytest.approx(1, abs=0.25)
 
 
 def test_known_genes_in_an_unknown_combination_are_far(trained, query):

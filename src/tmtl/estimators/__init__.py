@@ -1,6 +1,9 @@
 """The methods and their tuning. Internal: users reach them through :class:`tmtl.TMTLRegressor` and :mod:`tmtl.sc`."""
 
+from typing import TYPE_CHECKING, Any
+
 from ._cells import Cells, Centre
+from ._diagnostics import Heterogeneity, heterogeneity, theory_penalties
 from ._fit import Convergence, Fit, Linear, Predictor, Trial
 from ._folds import cells_by_label, cross_validation_problem, holdout_problem, intercept_of
 from ._methods import (
@@ -15,6 +18,9 @@ from ._methods import (
 from ._options import CARTESIAN, FitOptions
 from ._problem import Method, Problem, Stage
 
+if TYPE_CHECKING:
+    from ._regressor import TMTLRegressor
+
 __all__ = [
     "CARTESIAN",
     "DEFAULT_METHODS",
@@ -25,18 +31,30 @@ __all__ = [
     "Convergence",
     "Fit",
     "FitOptions",
+    "Heterogeneity",
     "Linear",
     "Method",
     "Predictor",
     "Problem",
     "Stage",
+    "TMTLRegressor",
     "Trial",
     "cells_by_label",
     "cross_validation_problem",
     "fit_alone",
     "fit_with_sources",
+    "heterogeneity",
     "holdout_problem",
     "intercept_of",
     "nonnegative_solution",
     "resolve_methods",
+    "theory_penalties",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "TMTLRegressor":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from ._regressor import TMTLRegressor  # scikit-learn is slow to import
+
+    return TMTLRegressor

@@ -8,7 +8,7 @@ import numpy as np
 from ..solver import ConfidenceSets, check_radii
 from ._cells import Cells, loss_of
 from ._fit import Fit, Linear
-from ._methods.baselines import TARGET_ONLY
+from ._methods import METHODS
 from ._problem import Problem
 
 PLUGIN = "plugin"
@@ -58,7 +58,7 @@ def _plugin_kappa(sets: ConfidenceSets, lam: float, constant: float) -> float:
 
 
 def _tune_plugin(problem: Problem, target: int, fit: Fit) -> tuple[float, float]:
-    base = float(problem.fit(TARGET_ONLY)[target].penalty)
+    base = float(problem.fit(METHODS["target_only"])[target].penalty)
     candidates = [(multiple * base, constant) for multiple in _LAMBDA_MULTIPLES for constant in _KAPPA_CONSTANTS]
     errors = np.zeros(len(candidates))
     for fold, coef in zip(problem.folds, fit.coefs[:-1], strict=True):

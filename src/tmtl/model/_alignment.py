@@ -65,7 +65,7 @@ def estimate_shift(
     features: Features,
     stretch: float = 0.0,
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """The gain and shift with which gain x + shift looks like a mix of prototypes, and its `excess_unlikeness`.
+    """The gain and shift with which gain x + shift looks like a mix of prototypes, and its `Atlas.unlikeness`.
 
     EM from the deconvolved `proportions`: shift = mean_i (sum_j r_ij mean_j - gain x_i). Cells of types that the
     reference lacks are left out, or they would push all others aside. Another platform spends its counts on other
@@ -88,8 +88,7 @@ def estimate_shift(
         proportions = responsibilities(distances[known], proportions).mean(axis=0)
     mean = (known / known.sum()).astype(np.float32) @ X
     shift = (mean + trust * (proportions @ atlas.means - mean) - gain * mean).astype(np.float32)
-    unlikeness = atlas.unlikeness(values, atlas.squared_distances(gain * scores + shift[features.components]))
-    return gain, shift, excess_unlikeness(unlikeness) * np.float32(trust)
+    return gain, shift, atlas.unlikeness(values, atlas.squared_distances(gain * scores + shift[features.components]))
 
 
 def is_novel(unlikeness: np.ndarray, excess: np.ndarray | float, gain: float) -> np.ndarray:
@@ -99,4 +98,5 @@ def is_novel(unlikeness: np.ndarray, excess: np.ndarray | float, gain: float) ->
 
 def excess_unlikeness(unlikeness: np.ndarray) -> np.ndarray:
     """How unlike the reference even the query's ordinary cells are: their lower quartile, less the normal's."""
-    return np.maximum(np.quantile(unlikeness, 0.25, axis=0) + 0.674, 0).astype(np.float32)
+    excess = np.maximum(np.quantile(unlikeness, 0.25, axis=0) + 0.674, 0)
+    return (trust_in(len(unlikeness)) * excess).astype(np.float32)

@@ -6,13 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from . import _smoothing
-from ._alignment import deconvolve, estimate_shift, is_novel, remoteness
+from ._alignment import deconvolve, estimate_shift, excess_unlikeness, is_novel, remoteness
 from ._atlas import Atlas, responsibilities
 from ._features import Features, Panel
 from ._mixture import Mixture
 from ._network import Network, softmax
 from ._sparse import blocks
 
+_MIN_NOVEL_SHARE = 0.06  # a few per cent are flagged in any query
 _MIN_PROBABILITY = 0.02  # subtracted from all, so that a cell needs few types' models and nothing jumps
 
 
@@ -61,18 +62,29 @@ class Imputer:
         if not align or not sample.nnz:
             return calibration
         sample = sample[np.diff(sample.indptr) > 0]
-        proportions, factors, spread = deconvolve(sample, present, self.atlas)
-        depth = self.features.normalize(sample, calibration.panel, factors)[1]
-        scale = (depth.mean(axis=0), np.maximum(depth.std(axis=0), 1))
-        calibration = replace(calibration, shift=np.zeros_like(self.default_shift), factors=factors, depth=scale)
-        values, dense, X = self._features(sample, calibration)
-        gain, shift, excess = estimate_shift(X, values, proportions, self.atlas, self.features, remoteness(spread))
-        calibration = replace(calibration, gain=gain, shift=shift, excess_unlikeness=excess)
+        calibration, spread, novel = self._aligned(sample, present, calibration.panel)
+        # A type that the reference lacks passes for a platform effect on its markers, so start again without it.
+        if _MIN_NOVEL_SHARE < novel.mean() < 1:
+            calibration, spread, _ = self._aligned(sample[~novel], present, calibration.panel)
         if sample.shape[0] < _smoothing.MIN_CELLS:
             return calibration
-        X = gain * X + shift
+        _, dense, X = self._features(sample, calibration)
         predictions = self.mixture.predict(X, *self.route(X)[1:])
         return replace(calibration, smoother=_smoothing.Smoother.fit(dense, predictions, remoteness(spread)))
+
+    def _aligned(
+        self, sample: sparse.csr_matrix, present: np.ndarray, panel: Panel | None
+    ) -> tuple[Calibration, float, np.ndarray]:
+        """The alignment, the spread of the genes' capture rates, and the cells that are novel after it."""
+        proportions, factors, spread = deconvolve(sample, present, self.atlas)
+        depth = self.features.normalize(sample, panel, factors)[1]
+        scale = (depth.mean(axis=0), np.maximum(depth.std(axis=0), 1))
+        calibration = Calibration(panel, np.zeros_like(self.default_shift), factors=factors, depth=scale)
+        values, _, X = self._features(sample, calibration)
+        gain, shift, unlikeness = estimate_shift(X, values, proportions, self.atlas, self.features, remoteness(spread))
+        excess = excess_unlikeness(unlikeness)
+        calibration = replace(calibration, gain=gain, shift=shift, excess_unlikeness=excess)
+        return calibration, spread, is_novel(unlikeness, excess, gain)
 
     def predict(
         self, counts: sparse.csr_matrix, calibration: Calibration, domains: np.ndarray | None = None
