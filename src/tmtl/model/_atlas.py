@@ -43,7 +43,8 @@ class Atlas:
         cls, cells: Cells, features: Features, rng: np.random.Generator, whitening: np.ndarray | None = None
     ) -> Self:
         """Cut each cell type into a few prototypes, and describe them."""
-        scores, codes, domains = cells.X[:, features.components], np.empty(len(cells), np.intp), []
+        scores, codes = cells.X[:, features.components], np.empty(len(cells), np.intp)
+        domains: list[int] = []
         for domain in np.unique(cells.domains):
             rows = np.flatnonzero(cells.domains == domain)
             k = int(np.clip(np.sqrt(len(rows) / 25), 1, _MAX_PER_TYPE))

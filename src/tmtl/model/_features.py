@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -185,7 +185,8 @@ class Features:
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
         """The inverse of `to_arrays`."""
         values = {field.name: np.asarray(arrays[field.name]) for field in fields(cls)}
-        return cls(**{name: value if value.ndim else value.item() for name, value in values.items()})
+        plain: dict[str, Any] = {name: value if value.ndim else value.item() for name, value in values.items()}
+        return cls(**plain)
 
 
 def _default_target(counts: sparse.csr_matrix) -> float:

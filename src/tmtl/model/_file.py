@@ -35,11 +35,16 @@ class _OtherFormatError(Exception):
 def write_model(model: Model, path: str | PathLike[str]) -> None:
     """Write the whole file or nothing. The same model always gives the same bytes."""
     imputer = model.imputer
-    parts = {"features": imputer.features, "atlas": imputer.atlas, "mixture": imputer.mixture, "trust": model.trust}
+    parts: dict[str, Any] = {
+        "features": imputer.features,
+        "atlas": imputer.atlas,
+        "mixture": imputer.mixture,
+        "trust": model.trust,
+    }
     parts |= {f"network{m}": network for m, network in enumerate(imputer.networks)}
     arrays = {
         f"{name}/{field.name}": getattr(part, field.name) for name, part in parts.items() for field in fields(part)
-    }  # type: ignore[arg-type]
+    }
     arrays |= {"ceiling": imputer.ceiling, "default_shift": imputer.default_shift}
     arrays |= {"depth": model.depth, "detection": model.detection, "gene_sds": model.gene_sds}
     names = {name: None if (index := getattr(model, name)) is None else list(map(str, index)) for name in _NAMES}
@@ -106,8 +111,11 @@ def _assemble(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Model:
 
     networks = tuple(part(Network, f"network{m}") for m in range(header["n_networks"]))
     features, atlas, mixture = part(Features, "features"), part(Atlas, "atlas"), part(Mixture, "mixture")
+    names: dict[str, Any] = {
+        name: None if header[name] is None else pd.Index(header[name], dtype=object) for name in _NAMES
+    }
     return Model(
-        **{name: None if header[name] is None else pd.Index(header[name], dtype=object) for name in _NAMES},
+        **names,
         info=dict(header["info"]),
         imputer=Imputer(features, atlas, networks, mixture, arrays["ceiling"], arrays["default_shift"]),
         trust=part(Trust, "trust"),

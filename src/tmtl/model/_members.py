@@ -82,8 +82,7 @@ class Members:
                 np.array, zip(*((m.coef, m.intercept, m.measured) for m in models), strict=True)
             )
             members[name] = Mixture(coefs, intercepts, (~measured[None]).astype(np.float32))
-        network = Mixture.zeros(*coefs.shape, n_networks=1)
-        network.network_weights[:] = 1
+        network = Mixture(np.zeros_like(coefs), np.zeros_like(intercepts), np.ones_like(intercepts)[None])
         return members | {"network": network}
 
     def gene_sds(self) -> np.ndarray:

@@ -20,12 +20,6 @@ class Mixture:
     network_weights: np.ndarray
 
     @classmethod
-    def zeros(cls, n_domains: int, n_features: int, n_proteins: int, n_networks: int) -> Self:
-        """A member that predicts zero, to be filled in."""
-        shapes = ((n_domains, n_features, n_proteins), (n_domains, n_proteins), (n_networks, n_domains, n_proteins))
-        return cls(*(np.zeros(shape, np.float32) for shape in shapes))
-
-    @classmethod
     def blend(cls, members: Mapping[str, Self], weights: Mapping[str, float]) -> Self:
         """The weighted sum of the members."""
         names = [field.name for field in fields(cls)]

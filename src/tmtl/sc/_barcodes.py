@@ -37,7 +37,7 @@ def match_cells(tables: Mapping[str, pd.DataFrame], batch_key: str | None = None
         batches: list[np.ndarray | None] = [None, None]
     else:
         batches = _batches_of_both(first, second, batch_key)
-        if first.index.equals(second.index) and (not _share_batches(*batches) or (batches[0] == batches[1]).all()):
+        if first.index.equals(second.index) and (not _share_batches(*batches) or np.all(batches[0] == batches[1])):
             return np.arange(len(first))
         require_unique_cells(
             {place: names[place] for place, found in zip(names, batches, strict=True) if found is None}
