@@ -23,7 +23,7 @@ class Workers:
             future: Future[Result] = Future()
             future.set_result(function(*arguments))
         else:
-            future = self._pool.submit(function, *arguments)
+            future = self._pool.submit(single_thread()(function), *arguments)  # some builds limit each thread apart
         future.add_done_callback(lambda _: self._bar.update())
         return future
 
