@@ -87,6 +87,14 @@ def test_a_pilot_on_a_base_beats_either_alone(trained, pilot, own_cells, error_a
     assert error < 0.5 * relative_mse(predict(trained, own_cells).values, own_cells)
 
 
+def test_a_base_labels_a_pilot_and_keeps_its_own_model_of_a_type_that_is_too_small(trained, query):
+    model = train_model(simulate([20, 20, 4, 20], seed=6).reference(domains=None), base=trained)
+    assert model.info["cells_per_domain"] == {"B": 20, "Mono": 20, "T": 20}
+    assert model.info["small_domains"] == {}
+    np.testing.assert_allclose(model.imputer.mixture.coefs[2], trained.imputer.mixture.coefs[2], atol=1e-6)
+    assert (model.domains[predict(model, query).domain] == query.types).mean() > 0.98
+
+
 def test_a_useless_base_costs_little(cells, pilot, own_cells, error_alone):
     shuffled = cells.proteins[np.random.default_rng(0).permutation(len(cells.types))]
     model = train_model(pilot.reference(), base=train_model(cells.reference(protein_counts=shuffled)))

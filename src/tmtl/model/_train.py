@@ -20,7 +20,7 @@ from ._members import PRIOR, Members, Setting
 from ._mixture import Mixture
 from ._model import Model
 from ._reference import MIN_DOMAIN_CELLS, SMALL_PANEL, Cells, Reference, balanced_rows, clr, encode
-from ._sparse import group_sums, read_rows, row_sums, with_values
+from ._sparse import group_sums, read_rows, row_sums, spread_rows, with_values
 from ._validation import Validated, across_batches
 from ._workers import Workers, workers
 
@@ -47,7 +47,9 @@ def train_model(
         features, counts, present = _read_counts(reference, rows, base)
         X = _transform(features, counts, present, pool)
         cells = Cells(counts, X, clr(reference.protein_counts[rows]), domains[rows], batches[rows], len(labels))
-        cells, names, small = _with_usable_types(cells, labels, features, base, rng)
+        if base is not None:
+            cells, labels = _in_terms_of(base, cells, labels, present)
+        cells, names, small = _with_usable_types(cells, labels, features, rng)
         sizes = dict(zip(names, np.bincount(cells.domains).tolist(), strict=True))
         n_bytes = 4 * features.size * (3 * len(cells) + 12 * len(names) * cells.Y.shape[1])
         require_memory(n_bytes, f"Training on {len(names):,} cell types", "Merge cell types, or keep fewer proteins.")
@@ -60,10 +62,10 @@ def train_model(
         "package_version": __version__,
         "seed": int(seed),
         "n_cells": n_cells,
-        "n_cells_used": len(rows),
+        "n_cells_used": len(cells),
         "cells_per_domain": sizes,
         "batches": batch_names,
-        "clustered": reference.domains is None,
+        "clustered": reference.domains is None and base is None,
         "small_domains": small,
         "clr": "per_cell" if len(reference.proteins) > SMALL_PANEL else "per_protein",
         "source": deepcopy(dict(source or {})),
@@ -97,15 +99,26 @@ def _transform(features: Features, counts: sparse.csr_matrix, present: np.ndarra
     return np.concatenate([block.result() for block in blocks])
 
 
+def _in_terms_of(base: Model, pilot: Cells, labels: list[str], present: np.ndarray) -> tuple[Cells, list[str]]:
+    """The pilot, labelled by the base if need be, without the cells of small types that the base has a model of."""
+    if not labels:
+        calibration = base.calibrate(pilot.counts[spread_rows(len(pilot), base.SAMPLE_CELLS)], present, align=True)
+        pilot, labels = replace(pilot, domains=base.predict(pilot.counts, calibration).domain), list(base.domains)
+    is_small = np.bincount(pilot.domains, minlength=len(labels)) < MIN_DOMAIN_CELLS
+    if not is_small.all():
+        pilot = pilot.take(np.flatnonzero(~(is_small & pd.Index(labels).isin(base.domains))[pilot.domains]))
+    kept, codes = np.unique(pilot.domains, return_inverse=True)
+    return replace(pilot, domains=codes, n_domains=len(kept)), [labels[domain] for domain in kept]
+
+
 def _with_usable_types(
-    cells: Cells, labels: list[str], features: Features, base: Model | None, rng: np.random.Generator
+    cells: Cells, labels: list[str], features: Features, rng: np.random.Generator
 ) -> tuple[Cells, list[str], dict[str, str]]:
     """The cells in types that are large enough, those types' names, and the nearest of them to each smaller type."""
     scores = cells.X[:, features.components]
     if not labels:
         codes = cluster_cells(scores, cells.batches, rng)
-        first = 0 if base is None else len(base.domains)  # a base's clusters are other clusters
-        names = [f"cluster {first + code}" for code in range(codes.max() + 1)]
+        names = [f"cluster {code}" for code in range(codes.max() + 1)]
         return replace(cells, domains=codes, n_domains=len(names)), names, {}
     sizes = np.bincount(cells.domains, minlength=len(labels))
     small = sizes < MIN_DOMAIN_CELLS
