@@ -69,7 +69,8 @@ def train(
         The layer that holds the counts. By default ``"counts"`` if there is one, and otherwise ``X``.
     allow_fractional
         Accept counts that are not whole numbers, as after ambient-RNA removal, here and in the model's queries.
-    {n_jobs}
+    n_jobs
+        The number of threads. By default one; -1 uses every core.
     rng
         A seed or a generator; `None` draws a new seed. The same seed gives the same model for any `n_jobs`.
     {progress}
