@@ -58,7 +58,7 @@ class TMTLRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     solver, tol, max_iter
         As in :func:`fit_fused`.
     early_stopping
-        Whether a path of penalties ends once the validation loss has passed its minimum.
+        Whether a path of penalties ends once the validation loss has passed its minimum, or dear steps gain little.
 
     Attributes
     ----------

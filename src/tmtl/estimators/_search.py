@@ -11,7 +11,7 @@ import numpy as np
 from ..solver import Loss, Point, Solution
 from ._cells import Cells
 from ._fit import Convergence, Linear, Trial
-from ._stopping import Curve, has_levelled_off, has_passed_minimum, is_clearly_worse
+from ._stopping import Curve, has_levelled_off, has_passed_minimum, has_stopped_paying, is_clearly_worse
 
 
 class Validation:
@@ -120,6 +120,8 @@ class Search:
             self.live = self.live & ~has_passed_minimum(self._curve, taskwise=self._taskwise)
             if self._taskwise:
                 self.live &= ~has_levelled_off(self._curve, np.count_nonzero(points[0].values, axis=0))
+            else:
+                self.live &= ~has_stopped_paying(self._curve, points[0].block_sizes()[1:], points[0].loss.p)
 
     def _log(self, family: str, penalties: np.ndarray, errors: np.ndarray) -> None:
         if not self._taskwise:

@@ -15,6 +15,10 @@ _PREVIEW_RISE = 0.005
 # One response's error is noisy, and drifts on long after it has levelled off. So once its solution has this many
 # coefficients, each step must lower it by this share.
 _MANY_COEFFICIENTS, _CLEAR_FALL = 150, 0.03
+# Dense contrasts free the shared block to fit the target, whose error then creeps down to the end of the grid. Those
+# steps cost each target a solve over every source. So once this many sources have contrasts, with more than this many
+# rows a feature in all, each step must lower the error by this share.
+_MANY_SOURCES, _ROWS_A_FEATURE, _WORTHWHILE_FALL = 16, 2, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +54,12 @@ def has_passed_minimum(curve: Curve, *, taskwise: bool) -> np.ndarray:
 def has_levelled_off(curve: Curve, n_coefficients: np.ndarray) -> np.ndarray:
     """Whether a response's model is large, and the last step gained little."""
     return (n_coefficients >= _MANY_COEFFICIENTS) & (curve.last > curve.previous * (1 - _CLEAR_FALL))
+
+
+def has_stopped_paying(curve: Curve, contrast_rows: np.ndarray, n_features: int) -> np.ndarray:
+    """Whether a joint fit with these rows in each contrast is dear, and the last step gained little."""
+    is_dear = np.count_nonzero(contrast_rows) >= _MANY_SOURCES and contrast_rows.sum() > _ROWS_A_FEATURE * n_features
+    return is_dear & (curve.last > curve.previous * (1 - _WORTHWHILE_FALL))
 
 
 def is_clearly_worse(curve: Curve, preview: np.ndarray) -> bool:

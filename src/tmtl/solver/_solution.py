@@ -73,6 +73,10 @@ class Point:
         """The sum of the row norms in each block."""
         return np.bincount(self.rows // self.loss.p, self.norms, self.loss.n_blocks)
 
+    def block_sizes(self) -> np.ndarray:
+        """The number of rows in each block."""
+        return np.bincount(self.rows // self.loss.p, minlength=self.loss.n_blocks)
+
     def on(self, rows: np.ndarray) -> np.ndarray:
         """The coefficients on a sorted superset of `self.rows`."""
         values = np.zeros((len(rows), self.loss.n_tasks), self.values.dtype)
