@@ -10,7 +10,7 @@ from ._reference import measured_mean
 from ._sparse import group_sums
 
 _LEVELS = np.arange(50, 100) / 100
-_MIN_SCORED_CELLS = 5
+_MIN_SCORED_CELLS = 10  # a correlation of fewer is mostly noise
 _VARIANCE_PRIOR_CELLS = 10  # a type's error variance starts from that of all types
 _OWN_QUANTILE_CELLS = 300  # with fewer, the proteins share the shape of their errors
 
