@@ -114,7 +114,7 @@ def test_no_method_sees_the_test_cells(data):
 
 def test_groups_are_held_out_whole_across_domains(data):
     groups = np.random.default_rng(0).integers(9, size=len(data.X)).astype(str)
-    splits = run(StudyData(data.X, data.Y, data.domains, groups), methods="ridge", n_splits=4).splits
+    splits = run(StudyData(data.X, data.Y, data.domains, groups), methods="ridge", n_splits=4).cells.splits
     assert (pd.DataFrame(splits).groupby(groups).nunique() == 1).all(axis=None)
     assert (pd.DataFrame(splits).groupby(data.domains).nunique() == 3).all(axis=None)
     groups[data.domains == "d0"] = "0"
