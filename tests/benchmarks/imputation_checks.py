@@ -20,7 +20,7 @@ from imputation_tasks import FURTHER_TASKS, LIU, TASKS, WANG, as_query, batches_
 
 import tmtl.sc as ts
 
-PILOT_CELLS = 25
+PILOT_CELLS, N_REPEATS = 25, 3
 
 
 def train(reference, **options):
@@ -138,16 +138,17 @@ def cost():
 
 
 def threads():
+    """One thread and two in turns, three times over: single timings vary by a quarter."""
     totals = np.zeros((2, 2))
     for name in TASKS:
         reference, query, _ = load_task(name)
         results = []
-        for n_jobs in (1, 2):
+        for n_jobs in (1, 2) * N_REPEATS:
             model, training = timed(train, reference, n_jobs=n_jobs)
             predicted, predicting = timed(ts.tl.predict, query, model)
-            totals[n_jobs - 1] += training, training + predicting
+            totals[n_jobs - 1] += np.array([training, training + predicting]) / N_REPEATS
             results.append(predicted.X)
-        print(f"{name}: the same predictions: {np.array_equal(*results)}")
+        print(f"{name}: the same predictions: {all(np.array_equal(results[0], r) for r in results)}")
     for what, (one, two) in zip(("Training", "Training and predicting"), totals.T, strict=True):
         print(f"{what}: {one:.1f} s on one thread, {two:.1f} s on two, {one / two:.2f} times faster")
 

@@ -7,11 +7,10 @@ from benchmarks import workloads
 from tmtl import ConvergenceWarning, TMTLRegressor
 from tmtl.estimators import (
     METHODS,
+    DomainRegression,
     FitOptions,
     cells_by_label,
     cross_validation_problem,
-    fit_alone,
-    fit_with_sources,
     holdout_problem,
 )
 from tmtl.estimators._methods.adaptive import _method
@@ -70,7 +69,8 @@ def test_a_sharp_effect_is_not_shrunk_with_the_dense_ones():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(80, 300))
     Y = 3 * X[:, :4] + rng.normal(size=(80, 4))
-    assert fit_alone(X - X.mean(axis=0), Y - Y.mean(axis=0)).diagonal().min() > 1.5  # ridge gives under 0.8
+    coef = DomainRegression(X - X.mean(axis=0), Y - Y.mean(axis=0)).alone
+    assert coef.diagonal().min() > 1.5  # ridge gives under 0.8
 
 
 def test_a_sparse_truth_is_left_to_the_papers_estimator():
@@ -85,9 +85,9 @@ def test_a_sparse_truth_is_left_to_the_papers_estimator():
 def test_without_cells_or_sources_the_array_functions_still_answer():
     X, Y, _, _ = dense_truth(0, True, sizes=(30, 0, 0))
     X, Y = X.astype(np.float32), Y.astype(np.float32)
-    coef, weights = fit_with_sources(X, Y, fit_alone(X, Y), np.zeros((0, 50, 12), np.float32))
+    coef, weights = DomainRegression(X, Y).with_sources(np.zeros((0, 50, 12), np.float32))
     assert (coef.dtype, coef.any(), weights.shape) == (np.float32, True, (0,))
-    assert not fit_with_sources(X[:1], Y[:1], fit_alone(X[:1], Y[:1]), coef[None])[0].any()
+    assert not DomainRegression(X[:1], Y[:1]).with_sources(coef[None])[0].any()
 
 
 def test_an_unfinished_inner_lasso_is_reported():

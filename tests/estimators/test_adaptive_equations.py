@@ -8,7 +8,7 @@ from scipy.linalg import cholesky, eigh
 from scipy.optimize import nnls
 from sklearn.linear_model import Lasso
 
-from tmtl.estimators import METHODS, FitOptions, fit_alone, fit_with_sources, holdout_problem
+from tmtl.estimators import METHODS, DomainRegression, FitOptions, holdout_problem
 from tmtl.estimators._methods.adaptive import _arrays
 from tmtl.estimators._methods.adaptive._blend import blend_weights
 from tmtl.solver import Stopping
@@ -121,14 +121,14 @@ SIZES = pytest.mark.parametrize(("n", "tolerance"), [(28, 1e-5), (90, 3e-3)])
 @SIZES
 def test_the_own_model(n, tolerance):
     X, Y, _ = draw(n)
-    np.testing.assert_allclose(fit_alone(X, Y), step_one(X, Y, np.eye(30)), atol=tolerance)
+    np.testing.assert_allclose(DomainRegression(X, Y).alone, step_one(X, Y, np.eye(30)), atol=tolerance)
 
 
 @SIZES
 def test_the_transfer_model(n, tolerance):
     X, Y, sources = draw(n)
-    own = fit_alone(X, Y)
-    for found, expected in zip(fit_with_sources(X, Y, own, sources), transfer(X, Y, own, sources), strict=True):
+    own = DomainRegression(X, Y).alone
+    for found, expected in zip(DomainRegression(X, Y).with_sources(sources), transfer(X, Y, own, sources), strict=True):
         np.testing.assert_allclose(found, expected, atol=tolerance)
 
 

@@ -16,7 +16,7 @@ from tmtl.model._mixture import Mixture, blend_weights
 from tmtl.model._network import backpropagate, on_other_platforms, train_network
 from tmtl.model._reference import Cells, balanced_rows, clr, encode
 from tmtl.model._trust import HeldOut, Trust
-from tmtl.model._type_models import fit_type
+from tmtl.model._type_models import TypeRegression
 from tmtl.model._workers import workers
 
 
@@ -68,7 +68,7 @@ def test_a_types_slopes_are_not_fitted_to_its_batches():
     batches = np.repeat([0, 1], 100)
     X = rng.normal(size=(200, 5)) + 4 * np.outer(batches, np.eye(5)[0])
     Y = X[:, [1]] + 3 * batches[:, None] + rng.normal(0, 0.1, (200, 2))
-    np.testing.assert_allclose(fit_type(plain_cells(X, Y, batches=batches), 0).coef[:2, 0], [0, 1], atol=0.05)
+    np.testing.assert_allclose(TypeRegression(plain_cells(X, Y, batches=batches), 0).own.coef[:2, 0], [0, 1], atol=0.05)
 
 
 def test_the_gradient_is_that_of_the_loss():

@@ -1,6 +1,7 @@
 """One fit of all the members of a model, on some of the cells."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -13,7 +14,7 @@ from ._imputer import Imputer
 from ._mixture import Mixture
 from ._network import Network, on_other_platforms, train_network
 from ._reference import Cells
-from ._type_models import TypeModel, fit_type
+from ._type_models import TypeModel, TypeRegression
 from ._workers import Workers
 
 #: The members' weights before any held-out cell is seen.
@@ -44,7 +45,8 @@ class Members:
     setting: Setting
     offsets: BatchOffsets
     atlas: Atlas
-    network: Network
+    #: It takes longest, so further fits are started while it trains.
+    training: Future[Network]
     own: Sequence[TypeModel]
     transfer: Sequence[TypeModel]
     ceiling: np.ndarray
@@ -58,20 +60,25 @@ class Members:
         cells, submit = offsets.remove(cells), setting.workers.submit
         network = submit(_fit_network, cells, setting, offsets)  # the longest first
         order = np.argsort(-np.bincount(cells.domains, minlength=cells.n_domains), kind="stable")
-        fits = {domain: submit(fit_type, cells, domain) for domain in order}
+        fits = {domain: submit(TypeRegression, cells, domain) for domain in order}
         atlas = submit(Atlas.fit, cells, setting.features, np.random.default_rng([setting.seed, 1]), setting.whitening)
         ceiling = submit(_ceiling, cells.Y)
-        own = [fits[domain].result() for domain in range(cells.n_domains)]
-        transfer = _transfer(cells, own, order, setting)
+        own = [fits[domain].result().own for domain in range(cells.n_domains)]
+        transfer = _transfer(fits, own, setting)
         models = [transfer[domain] for domain in range(cells.n_domains)]
-        return cls(setting, offsets, atlas.result(), network.result(), own, models, ceiling.result(), cells)
+        return cls(setting, offsets, atlas.result(), network, own, models, ceiling.result(), cells)
+
+    @property
+    def network(self) -> Network:
+        """The network, once it is trained."""
+        return self.training.result()
 
     def refitted(self, cells: Cells, domains: np.ndarray) -> Self:
         """With the linear models of some types fitted again, on `cells`."""
         cells = self.offsets.remove(cells.take(np.flatnonzero(np.isin(cells.domains, domains))))
-        fits = {domain: self.setting.workers.submit(fit_type, cells, domain) for domain in domains}
-        own = [fits[d].result() if d in fits else model for d, model in enumerate(self.own)]
-        transfer = _transfer(cells, own, domains, self.setting)
+        fits = {domain: self.setting.workers.submit(TypeRegression, cells, domain) for domain in domains}
+        own = [fits[d].result().own if d in fits else model for d, model in enumerate(self.own)]
+        transfer = _transfer(fits, own, self.setting)
         return replace(self, own=own, transfer=[transfer.get(d, model) for d, model in enumerate(self.transfer)])
 
     def mixtures(self) -> dict[str, Mixture]:
@@ -100,16 +107,14 @@ def _fit_network(cells: Cells, setting: Setting, offsets: BatchOffsets) -> Netwo
     return train_network(pool, rows, cells, rng)
 
 
-def _transfer(cells: Cells, own: Sequence[TypeModel], domains: np.ndarray, setting: Setting) -> dict[int, TypeModel]:
-    """The transfer models of `domains`, with all other types' own models and the base's as sources."""
+def _transfer(
+    regressions: Mapping[int, Future[TypeRegression]], own: Sequence[TypeModel], setting: Setting
+) -> dict[int, TypeModel]:
+    """The transfer models of some types, with all other types' own models and the base's as sources."""
     sources = np.array([model.coef for model in own])
     if setting.sources is not None:
         sources = np.concatenate([sources, setting.sources])
-
-    def fit(domain: int) -> TypeModel:
-        return fit_type(cells, domain, own[domain], np.delete(sources, domain, axis=0))
-
-    fits = {domain: setting.workers.submit(fit, domain) for domain in domains}
+    fits = {domain: setting.workers.submit(fit.result().transfer, sources) for domain, fit in regressions.items()}
     return {domain: fit.result() for domain, fit in fits.items()}
 
 

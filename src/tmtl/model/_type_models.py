@@ -1,11 +1,11 @@
 """A linear model for each cell type: of its own cells, and with the other types' models as sources."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimators import fit_alone, fit_with_sources
+from ..estimators import DomainRegression
 from ..solver import observed_patterns
 from ._clusters import group_means
 from ._reference import Cells
@@ -24,27 +24,39 @@ class TypeModel:
     variances: np.ndarray
 
 
-def fit_type(cells: Cells, domain: int, alone: TypeModel | None = None, sources: np.ndarray | None = None) -> TypeModel:
-    """The type's own model or, given that as `alone`, the one that borrows from the (S, p, K) `sources`."""
-    rows = np.flatnonzero(cells.domains == domain)
-    X, Y = cells.X[rows], cells.Y[rows]
-    batches = np.unique(cells.batches[rows], return_inverse=True)[1]
-    coef, intercept = np.zeros((X.shape[1], Y.shape[1]), np.float32), np.zeros(Y.shape[1], np.float32)
-    measured = np.zeros(Y.shape[1], bool)
-    for proteins, x, y, groups in _panels(X, Y, batches):
-        x_mean, y_mean = x.mean(axis=0), y.mean(axis=0)
-        # A batch needs a few cells before it can afford an intercept of its own.
-        groups = np.where(np.bincount(groups)[groups] >= 2 * _MIN_CELLS, groups + 1, 0)
-        x, y = (values - group_means(groups, values, groups.max() + 1)[groups] for values in (x, y))
-        if alone is None or sources is None:
-            coef[:, proteins] = fit_alone(x, y)
-        else:
-            known = sources if len(proteins) == Y.shape[1] else sources.take(proteins, axis=2)
-            coef[:, proteins] = fit_with_sources(x, y, alone.coef[:, proteins], known)[0]
-        intercept[proteins], measured[proteins] = y_mean - x_mean @ coef[:, proteins], True
-    if alone is not None:
-        return TypeModel(coef, intercept, measured, alone.variances)
-    return TypeModel(coef, intercept, measured, X.var(axis=0) if len(X) else np.zeros(X.shape[1], np.float32))
+class TypeRegression:
+    """One type's cells, as a regression for each panel of proteins, and the type's `own` model."""
+
+    def __init__(self, cells: Cells, domain: int) -> None:
+        rows = np.flatnonzero(cells.domains == domain)
+        X, Y = cells.X[rows], cells.Y[rows]
+        self._domain, self._shape = domain, (X.shape[1], Y.shape[1])
+        self._variances = X.var(axis=0) if len(X) else np.zeros(X.shape[1], np.float32)
+        self._parts = []
+        for proteins, x, y, groups in _panels(X, Y, np.unique(cells.batches[rows], return_inverse=True)[1]):
+            # A batch needs a few cells before it can afford an intercept of its own.
+            groups = np.where(np.bincount(groups)[groups] >= 2 * _MIN_CELLS, groups + 1, 0)
+            centred = (values - group_means(groups, values, groups.max() + 1)[groups] for values in (x, y))
+            self._parts.append((proteins, x.mean(axis=0), y.mean(axis=0), DomainRegression(*centred)))
+        self.own = self._model(lambda regression, _: regression.alone)
+
+    def transfer(self, sources: np.ndarray) -> TypeModel:
+        """The model that borrows from the (S, p, K) `sources`, which begin with every type's own model."""
+        allowed = np.arange(len(sources)) != self._domain
+
+        def fit(regression: DomainRegression, proteins: np.ndarray) -> np.ndarray:
+            known = sources if len(proteins) == self._shape[1] else sources.take(proteins, axis=2)
+            return regression.with_sources(known, allowed)[0]
+
+        return self._model(fit)
+
+    def _model(self, fit: Callable[[DomainRegression, np.ndarray], np.ndarray]) -> TypeModel:
+        coef, intercept = np.zeros(self._shape, np.float32), np.zeros(self._shape[1], np.float32)
+        measured = np.zeros(self._shape[1], bool)
+        for proteins, x_mean, y_mean, regression in self._parts:
+            coef[:, proteins] = part = fit(regression, proteins)
+            intercept[proteins], measured[proteins] = y_mean - x_mean @ part, True
+        return TypeModel(coef, intercept, measured, self._variances)
 
 
 def _panels(

@@ -36,9 +36,11 @@ class Validated:
     @classmethod
     def fit(cls, cells: Cells, setting: Setting, candidates: Candidates, prior: Mapping[str, float]) -> Self:
         """Fit, weigh the candidates on held-out cells, and score their blend there."""
+        masks = held_out_masks(cells.domains, np.random.default_rng([setting.seed, 3]))
+        folds = [Members.fit(cells.take(np.flatnonzero(~held_out)), setting) for held_out in masks]
+        final = _final_members(cells, setting, folds[-1])
         predictions, parts = [], []
-        for held_out in held_out_masks(cells.domains, np.random.default_rng([setting.seed, 3])):
-            members = Members.fit(cells.take(np.flatnonzero(~held_out)), setting)
+        for held_out, members in zip(masks, folds, strict=True):
             tested = members.offsets.remove(cells.take(np.flatnonzero(held_out)))
             imputer, mixtures = candidates(members)
             probabilities, *routing = imputer.route(tested.X)
@@ -48,12 +50,14 @@ class Validated:
         joined, by_member = HeldOut.joined(parts), {m: np.concatenate([p[m] for p in predictions]) for m in prior}
         weights = blend_weights(by_member, joined.observed, prior)
         blended = np.maximum(sum(weight * by_member[name] for name, weight in weights.items()), 0)
-        trust = setting.workers.submit(Trust.of, replace(joined, predicted=blended), cells.n_domains)
-        if len(cells) <= _REFITTED_CELLS:
-            return cls(Members.fit(cells, setting), weights, trust.result())
-        sizes = np.bincount(cells.domains, minlength=cells.n_domains)
-        small = np.flatnonzero((sizes > 0) & (sizes <= _REFITTED_TYPE_CELLS))
-        return cls(members.refitted(cells, small), weights, trust.result())
+        return cls(final, weights, Trust.of(replace(joined, predicted=blended), cells.n_domains))
+
+
+def _final_members(cells: Cells, setting: Setting, fold: Members) -> Members:
+    if len(cells) <= _REFITTED_CELLS:
+        return Members.fit(cells, setting)
+    sizes = np.bincount(cells.domains, minlength=cells.n_domains)
+    return fold.refitted(cells, np.flatnonzero((sizes > 0) & (sizes <= _REFITTED_TYPE_CELLS)))
 
 
 def held_out_masks(domains: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from ._arrays import dense_array, observed_patterns
 from ._design import Design, ExtendedDesign
+from ._eigen import symmetric_eigen
 from ._fused import FusedFit, fit_fused, fused_path
 from ._linear import Whitener
 from ._loss import CommonLoss, Loss, Moments, row_norms
@@ -49,6 +50,7 @@ __all__ = [
     "project",
     "row_norms",
     "single_thread",
+    "symmetric_eigen",
     "warn_unconverged",
     "zeroing_penalty",
 ]

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import eigh
+
+from ._eigen import symmetric_eigen
 
 # A Gram matrix is kept only when it is at most this many times the size of the design.
 _GRAM_GROWTH = 4
@@ -34,7 +35,7 @@ class Design:
     @cached_property
     def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
         """The rising eigenvalues and the eigenvectors of ``X @ X.T`` if n < p, and else of `gram`."""
-        values, vectors = eigh(self.X @ self.X.T if self.n < self.p else self.gram, driver="evd", check_finite=False)
+        values, vectors = symmetric_eigen(self.X @ self.X.T if self.n < self.p else self.gram)
         return np.maximum(values, 0), vectors
 
     @cached_property

@@ -9,7 +9,7 @@ from numba import njit
 
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     # Sums may be reordered, so that they vectorise. Infinite thresholds must keep their meaning.
-    options: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    options: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil": True}
     try:
         return njit(cache=True, **options)(function)
     except RuntimeError:  # numba found no writable folder, as in a read-only container: compile in each process

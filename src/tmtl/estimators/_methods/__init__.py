@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from .._problem import Method
-from .adaptive import ADAPTIVE, fit_alone, fit_with_sources, nonnegative_solution
+from .adaptive import ADAPTIVE, DomainRegression, nonnegative_solution
 from .baselines import POOLED, TARGET_ONLY
 from .ridge import RIDGE
 from .transfer import DEBIASED, FUSED, TASKWISE_DEBIASED, TASKWISE_FUSED
@@ -12,8 +12,7 @@ __all__ = [
     "DEFAULT_METHODS",
     "METHODS",
     "METHOD_NAMES",
-    "fit_alone",
-    "fit_with_sources",
+    "DomainRegression",
     "nonnegative_solution",
     "resolve_methods",
 ]

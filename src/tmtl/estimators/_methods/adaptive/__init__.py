@@ -11,8 +11,8 @@
 =================  ======================================================================
 """
 
-from ._arrays import fit_alone, fit_with_sources
+from ._arrays import DomainRegression
 from ._method import ADAPTIVE
 from ._nonnegative import nonnegative_solution
 
-__all__ = ["ADAPTIVE", "fit_alone", "fit_with_sources", "nonnegative_solution"]
+__all__ = ["ADAPTIVE", "DomainRegression", "nonnegative_solution"]

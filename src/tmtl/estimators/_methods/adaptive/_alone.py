@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import eigh
 
-from ....solver import Design, Loss, Path, Stopping, penalty_scale
+from ....solver import Design, Loss, Path, Stopping, penalty_scale, symmetric_eigen
 from ..._fit import Convergence
 from ._compressed import Compressed, Prior
 from ._constants import (
@@ -94,7 +94,7 @@ def sharp_effects(data: Compressed, prior: Prior, stopping: Stopping) -> tuple[n
 
 def principal_axes(scatter: np.ndarray) -> Rotation:
     """The eigenvectors of ``Y'Y``."""
-    axes = eigh(scatter, driver="evd", check_finite=False)[1]
+    axes = symmetric_eigen(scatter)[1]
     return Rotation(axes, axes.T)
 
 

@@ -11,22 +11,23 @@ from ._transfer import fit_transfer
 _STOPPING = Stopping(tol=1e-3, max_iter=200)
 
 
-def fit_alone(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
-    """The (p, K) coefficients of a domain's own model. Fewer than two cells give zeros."""
-    if len(X) < 2:
-        return np.zeros((X.shape[1], Y.shape[1]), X.dtype)
-    data = Compressed.of(Design(X), Y)
-    return fit_effects(data, Prior(data.X), _STOPPING).coefficients()
+class DomainRegression:
+    """One domain's cells, compressed once for both of its models. Fewer than two cells give zeros."""
 
+    def __init__(self, X: np.ndarray, Y: np.ndarray) -> None:
+        self._data = Compressed.of(Design(X), Y) if len(X) > 1 else None
+        #: The (p, K) coefficients of the domain's own model.
+        self.alone = np.zeros((X.shape[1], Y.shape[1]), X.dtype)
+        if self._data is not None:
+            self.alone = fit_effects(self._data, Prior(self._data.X), _STOPPING).coefficients()
 
-def fit_with_sources(
-    X: np.ndarray, Y: np.ndarray, alone: np.ndarray, sources: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The (p, K) coefficients of the transfer model, and the weight of each of the (S, p, K) `sources`.
+    def with_sources(self, sources: np.ndarray, allowed: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The (p, K) coefficients of the transfer model, and the weight of each of the (S, p, K) `sources`.
 
-    `alone` is the result of `fit_alone`. A source has a column of zeros for a response that it did not measure.
-    """
-    if len(X) < 2:
-        return np.zeros_like(alone), np.zeros(len(sources))
-    transfer = fit_transfer(Compressed.of(Design(X), Y), alone, sources, np.ones(len(sources), bool), _STOPPING)
-    return transfer.coef, transfer.weights
+        `allowed` masks them. A source has a column of zeros for a response that it did not measure.
+        """
+        if self._data is None:
+            return np.zeros_like(self.alone), np.zeros(len(sources))
+        allowed = np.ones(len(sources), bool) if allowed is None else allowed
+        transfer = fit_transfer(self._data, self.alone, sources, allowed, _STOPPING)
+        return transfer.coef, transfer.weights

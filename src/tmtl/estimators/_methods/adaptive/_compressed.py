@@ -3,9 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import eigh
 
-from ....solver import Design
+from ....solver import Design, symmetric_eigen
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,7 @@ class FactorPrior(Prior):
         self._X, self._variances, self._factors, self._scores = X, variances, factors, scores
         scaled = X * np.sqrt(variances)
         kernel = scaled @ scaled.T + scores @ scores.T
-        values, self._vectors = eigh(kernel.T, driver="evd", overwrite_a=True, check_finite=False)
+        values, self._vectors = symmetric_eigen(kernel.T)
         self.values = np.maximum(values, 0)
 
     def rotate(self, rows: np.ndarray) -> np.ndarray:
