@@ -33,6 +33,7 @@ pytestmark = pytest.mark.usefixtures("no_figures")
 RELEASED = Path(__file__).with_name("run_folder_v1")
 
 
+@pytest.mark.slow
 def test_execution_options_and_a_moved_input_are_the_same_run(counts, finished, tmp_path, jobs_run):
     moved = shutil.copy(counts, tmp_path / "moved.h5ad")
     same = ["--n-jobs", 2, "--progress", "--rng", 0, "--rna-mod", "rna", "--overwrite"]

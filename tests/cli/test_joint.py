@@ -36,6 +36,7 @@ def test_scores_are_those_of_the_python_api(flavor, counts, out, capfd):
     assert "together" in Page(out).text
 
 
+@pytest.mark.slow
 def test_an_interrupted_joint_run_resumes(counts, out, jobs_run, monkeypatch, capfd):
     run_job = _run.run_job
 
@@ -63,6 +64,7 @@ def test_an_interrupted_joint_run_resumes(counts, out, jobs_run, monkeypatch, ca
     assert set(scores(out)["batch"]) == {"B1", "B2"}
 
 
+@pytest.mark.slow
 def test_overwriting_goes_both_ways(counts, finished):
     for flags, files in [(JOINT, {"all.h5mu"}), (QUICK, {"B1.h5mu", "B2.h5mu"})]:
         assert tmtl("run", counts, "--out", finished, *flags, "--overwrite") == 0

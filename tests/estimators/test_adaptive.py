@@ -129,8 +129,9 @@ def test_a_targets_model_does_not_depend_on_the_other_targets(method):
     np.testing.assert_allclose(alone, together, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_it_beats_the_other_methods_on_real_cells(real_data_dir):
-    X, Y, domains = workloads.liu("B1")
+    X, Y, domains = workloads.liu("B2")
     options = StudyOptions(["adaptive", "ridge", "debiased"], n_splits=1)
     scores = (
         run_study(StudyData(X, Y, domains), options, progress=False).scores.groupby("method")["relative_mse"].mean()

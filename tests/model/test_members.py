@@ -13,7 +13,8 @@ from tmtl.model._batches import BatchOffsets
 from tmtl.model._clusters import kmeans
 from tmtl.model._members import Members, Setting
 from tmtl.model._mixture import Mixture, blend_weights
-from tmtl.model._network import backpropagate, on_other_platforms, train_network
+from tmtl.model._network import backpropagate, train_network
+from tmtl.model._platforms import on_other_platforms
 from tmtl.model._reference import Cells, balanced_rows, clr, encode
 from tmtl.model._trust import HeldOut, Trust
 from tmtl.model._type_models import TypeRegression
@@ -106,7 +107,9 @@ def test_simulated_platforms_make_the_network_robust(cells):
     features = Features.fit(cells.counts)
     training, other = toy_cells(cells, features), simulate([100] * 4, seed=2, platform_sd=1.5)
     X, rng = toy_cells(other, features).X, np.random.default_rng(0)
-    pool = on_other_platforms(training, features, np.zeros((1, features.size)), rng, np.ones(features.n_genes, bool))
+    offsets, present = np.zeros((1, features.size)), np.ones(features.n_genes, bool)
+    with workers(None, progress=False) as threads:
+        pool = on_other_platforms(training, features, offsets, rng, present, threads)
     robust, plain = (train_network(*data, training, rng)(X)[0] for data in (pool, (training.X, np.arange(1000))))
     assert relative_mse(robust, other) < 0.95 * relative_mse(plain, other)
 

@@ -124,6 +124,7 @@ def test_mostly_zero_proteins_leave_the_panel_before_clr():
         ("B3", "vst", (12334, 12, 463, 96)),
     ],
 )
+@pytest.mark.slow
 def test_dimensions_of_the_real_data(batch, ranking, dimensions, real_data_dir, monkeypatch):
     monkeypatch.undo()
     with open_source("liu2021_pbmc") as source:

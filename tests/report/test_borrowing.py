@@ -34,6 +34,7 @@ def run(folder, *, shuffled):
     return Page(folder / "out").text, ts.get.sources(read_result(result))["explained"]
 
 
+@pytest.mark.slow
 def test_borrowing_is_credited_only_to_sources_that_know_something(tmp_path, capfd):
     page, explained = run(tmp_path / "real", shuffled=False)
     assert "Borrowing helped" in page

@@ -54,6 +54,7 @@ def by_the_book(data, roles, target):
 
 
 @pytest.mark.parametrize("solver", ["working_set", "paper"])
+@pytest.mark.slow
 def test_work_shared_between_targets_gives_each_targets_own_result(data, solver):
     options = FitOptions(GRID, solver=solver, tol=1e-9, early_stopping=False)
     result = run(data, n_splits=1, methods=PAPER_METHODS, fit=options)

@@ -20,24 +20,28 @@ def means(summary, metric):
     return rows.pivot(index=["shifts", "alpha"], columns="method", values="mean")
 
 
+@pytest.mark.slow
 def test_log_errors_are_near_the_published_ones(summary):
     rows = summary.query("metric == 'log_coef_error' and method in ('fused', 'debiased', 'target_only')")
     assert len(rows) == 12
     np.testing.assert_allclose(rows["mean"], rows["published_mean"], atol=0.25)
 
 
+@pytest.mark.slow
 def test_the_correction_removes_negative_transfer(summary):
     negative = means(summary, "negative_transfer").loc["aligned"].loc[0.5:]
     assert (negative["fused"] > 0.5).all()
     assert (negative["debiased"] < 0.5).all()
 
 
+@pytest.mark.slow
 def test_adaptive_keeps_up_with_debiased_when_the_truth_is_sparse(summary):
     errors = means(summary, "log_coef_error")
     assert (errors["adaptive"] <= errors["debiased"] + 0.05).all()
     assert not means(summary, "negative_transfer")["adaptive"].any()
 
 
+@pytest.mark.slow
 def test_the_second_study_is_near_the_published_values():
     summary = simulation.summarize(
         simulation.run(simulation.settings(2)[3:5], n_replications=5, methods="debiased", progress=False)
@@ -68,6 +72,7 @@ def test_the_plot_shows_our_means_and_the_published_ones(summary):
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), fused["published_mean"])
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_same_table_on_two_processes(tmp_path, capsys):
     flags = ["--n-replications", "2", "--methods", "fused", "--n-jobs", "2", "--out", str(tmp_path)]
     assert main(["simulate", *flags]) == 0

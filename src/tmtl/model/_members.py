@@ -12,7 +12,8 @@ from ._batches import BatchOffsets
 from ._features import Features
 from ._imputer import Imputer
 from ._mixture import Mixture
-from ._network import Network, on_other_platforms, train_network
+from ._network import Network, train_network
+from ._platforms import on_other_platforms
 from ._reference import Cells
 from ._type_models import TypeModel, TypeRegression
 from ._workers import Workers
@@ -58,7 +59,7 @@ class Members:
         """Fit every member."""
         offsets = BatchOffsets.fit(cells, setting.n_batches)
         cells, submit = offsets.remove(cells), setting.workers.submit
-        network = submit(_fit_network, cells, setting, offsets)  # the longest first
+        network = _start_network(cells, setting, offsets)  # the longest first
         order = np.argsort(-np.bincount(cells.domains, minlength=cells.n_domains), kind="stable")
         fits = {domain: submit(TypeRegression, cells, domain) for domain in order}
         atlas = submit(Atlas.fit, cells, setting.features, np.random.default_rng([setting.seed, 1]), setting.whitening)
@@ -101,10 +102,11 @@ class Members:
         return Imputer(self.setting.features, self.atlas, (self.network,), mixture, self.ceiling, self.setting.shift)
 
 
-def _fit_network(cells: Cells, setting: Setting, offsets: BatchOffsets) -> Network:
+def _start_network(cells: Cells, setting: Setting, offsets: BatchOffsets) -> Future[Network]:
     rng = np.random.default_rng([setting.seed, 2])
-    pool, rows = on_other_platforms(cells, setting.features, offsets.X - setting.shift, rng, setting.present)
-    return train_network(pool, rows, cells, rng)
+    removed = offsets.X - setting.shift
+    pool, rows = on_other_platforms(cells, setting.features, removed, rng, setting.present, setting.workers)
+    return setting.workers.submit(train_network, pool, rows, cells, rng)
 
 
 def _transfer(

@@ -5,9 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ._features import Features
 from ._reference import Cells, measured_mean
-from ._sparse import with_values
 
 # These were set on the development tasks of docs/model.md.
 _WIDTH, _BATCH = 256, 256
@@ -15,8 +13,6 @@ _CELLS_PER_STEP, _MIN_STEPS, _MAX_STEPS = 20, 100, 450
 _LEARNING_RATE, _WARM_UP, _WEIGHT_DECAY = 3e-3, 0.1, 0.1
 _INPUT_DROPOUT = 0.4
 _TYPE_LOSS_WEIGHT = 0.03
-_MAX_GENE_FACTOR_SD = 1.4
-_N_PLATFORMS, _POOL_CELLS, _MAX_COPIES = 256, 16_000, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,29 +47,6 @@ def _rectified(X: np.ndarray, weights: np.ndarray, bias: np.ndarray) -> np.ndarr
     result = X @ weights
     result += bias
     return np.maximum(result, 0, out=result)
-
-
-def on_other_platforms(
-    cells: Cells, features: Features, offsets: np.ndarray, rng: np.random.Generator, present: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Copies of the cells' features with each gene's counts multiplied by exp(N(0, s^2)), and each copy's row.
-
-    Platforms capture genes at different rates, so the network should not rely on the reference's. `offsets` is what
-    was subtracted from each batch's features.
-    """
-    n_copies = int(np.clip(round(_POOL_CELLS / len(cells)), 1, _MAX_COPIES))
-    rows, panel = np.tile(np.arange(len(cells)), n_copies), features.panel(present)
-    sds = rng.uniform(0, _MAX_GENE_FACTOR_SD, (_N_PLATFORMS, 1)).astype(np.float32)
-    factors = np.exp(sds * rng.standard_normal((_N_PLATFORMS, cells.counts.shape[1]), dtype=np.float32))
-    pool = np.empty((len(rows), features.size), np.float32)
-    for start in range(0, len(rows), 1024):
-        part = rows[start : start + 1024]
-        counts = cells.counts[part]
-        platforms = np.repeat(rng.integers(_N_PLATFORMS, size=len(part)), np.diff(counts.indptr))
-        X = features.transform(with_values(counts, counts.data * factors[platforms, counts.indices]), panel)
-        np.subtract(X, offsets[cells.batches[part]], out=pool[start : start + 1024])
-    pool[:, features.depth] = cells.X[rows, features.depth]
-    return pool, rows
 
 
 def train_network(pool: np.ndarray, rows: np.ndarray, cells: Cells, rng: np.random.Generator) -> Network:

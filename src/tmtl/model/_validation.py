@@ -87,10 +87,10 @@ def across_batches(cells: Cells, setting: Setting, blended: Callable[[Members], 
     halves, rng, parts = batch_halves(cells.batches), np.random.default_rng([setting.seed, 4]), []
     if np.bincount(halves, minlength=2).min() < _MIN_FOLD_CELLS:
         return None
-    for half in (0, 1):
-        kept, held_out = np.flatnonzero(halves != half), np.flatnonzero(halves == half)
-        training = cells.take(kept[balanced_rows(cells.domains[kept], rng, _FOLD_TRAINING_CELLS)])
-        imputer = blended(Members.fit(training, setting))
+    others = (np.flatnonzero(halves != half) for half in (0, 1))
+    samples = (rows[balanced_rows(cells.domains[rows], rng, _FOLD_TRAINING_CELLS)] for rows in others)
+    for half, members in enumerate([Members.fit(cells.take(rows), setting) for rows in samples]):
+        imputer, training, held_out = blended(members), members.cells, np.flatnonzero(halves == half)
         # A type or a protein that the other half lacks would score what the final model is not: ignorant of it.
         unseen = np.isnan(training.Y).all(axis=0)
         held_out = held_out[np.isin(cells.domains[held_out], training.domains)]

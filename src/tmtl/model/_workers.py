@@ -38,7 +38,7 @@ def workers(n_jobs: int | None, *, progress: bool) -> Iterator[Workers]:
 
     n_threads = effective_n_jobs(n_jobs)
     pool = ThreadPoolExecutor(n_threads) if n_threads > 1 else None
-    with single_thread(), tqdm(disable=not progress, desc="training", unit=" fits") as bar:
+    with single_thread(), tqdm(disable=not progress, desc="training", unit=" steps") as bar:
         try:
             yield Workers(pool, bar)
         finally:
