@@ -16,7 +16,8 @@ from tmtl.estimators import (
 from tmtl.estimators._methods.adaptive import _method
 from tmtl.estimators._methods.adaptive._compressed import Compressed
 from tmtl.solver._design import Design
-from tmtl.study import StudyData, StudyOptions, run_study
+from tmtl.study import StudyData, StudyOptions
+from tmtl.study._jobs import run_job, split_job
 
 
 def dense_truth(seed, related, sizes=(60, 400, 400), p=50, K=12):
@@ -131,11 +132,11 @@ def test_a_targets_model_does_not_depend_on_the_other_targets(method):
 
 @pytest.mark.slow
 def test_it_beats_the_other_methods_on_real_cells(real_data_dir):
-    X, Y, domains = workloads.liu("B2")
-    options = StudyOptions(["adaptive", "ridge", "debiased"], n_splits=1)
-    scores = (
-        run_study(StudyData(X, Y, domains), options, progress=False).scores.groupby("method")["relative_mse"].mean()
-    )
+    data, methods = StudyData(*workloads.liu("B1")), ["adaptive", "ridge", "debiased"]
+    split = run_job(split_job(0), data, StudyOptions(methods))  # the final models would take five times as long
+    errors, labels = ((split["predictions"] - data.Y[split["tested"]]) ** 2).sum(axis=2), data.domains[split["tested"]]
+    by_type = np.array([errors[:, labels == label].sum(axis=1) for label in data.members])
+    scores = dict(zip(methods, (by_type / split["null_errors"].sum(axis=1, keepdims=True)).mean(axis=0), strict=True))
     assert scores["adaptive"] < min(scores["ridge"], scores["debiased"]) - 0.025
 
 

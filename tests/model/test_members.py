@@ -14,7 +14,6 @@ from tmtl.model._clusters import kmeans
 from tmtl.model._members import Members, Setting
 from tmtl.model._mixture import Mixture, blend_weights
 from tmtl.model._network import backpropagate, train_network
-from tmtl.model._platforms import on_other_platforms
 from tmtl.model._reference import Cells, balanced_rows, clr, encode
 from tmtl.model._trust import HeldOut, Trust
 from tmtl.model._type_models import TypeRegression
@@ -103,23 +102,42 @@ def test_the_network_learns_what_no_linear_model_can():
     assert (((predicted - Y[2000:]) ** 2).mean(axis=0) < 0.5 * Y.var(axis=0)).all()
 
 
+def fitted_members(toy, features, **changes):
+    with workers(None, progress=False) as pool:
+        setting = Setting(features, 1, 0, pool, np.ones(features.n_genes, bool), np.zeros(features.size, np.float32))
+        return Members.fit(toy_cells(toy, features), replace(setting, **changes))
+
+
+def test_dropout_spreads_the_networks_reliance_over_genes():
+    """The first gene alone would do, and the noisy others stand in for it only if it is sometimes missing."""
+    rng = np.random.default_rng(0)
+    signal = rng.normal(size=(9000, 1))
+    cells = plain_cells(signal + rng.normal(size=(9000, 10)) * (np.arange(10) > 0), signal)
+    predicted, _ = train_network(cells.X, np.arange(9000), cells, rng)(cells.X * (np.arange(10) > 0))
+    assert ((predicted - signal) ** 2).mean() < 0.3
+
+
 def test_simulated_platforms_make_the_network_robust(cells):
     features = Features.fit(cells.counts)
     training, other = toy_cells(cells, features), simulate([100] * 4, seed=2, platform_sd=1.5)
-    X, rng = toy_cells(other, features).X, np.random.default_rng(0)
-    offsets, present = np.zeros((1, features.size)), np.ones(features.n_genes, bool)
-    with workers(None, progress=False) as threads:
-        pool = on_other_platforms(training, features, offsets, rng, present, threads)
-    robust, plain = (train_network(*data, training, rng)(X)[0] for data in (pool, (training.X, np.arange(1000))))
-    assert relative_mse(robust, other) < 0.95 * relative_mse(plain, other)
+    plain = train_network(training.X, np.arange(1000), training, np.random.default_rng([0, 2]))
+    X, robust = toy_cells(other, features).X, fitted_members(cells, features).network
+    assert relative_mse(robust(X)[0], other) < 0.95 * relative_mse(plain(X)[0], other)
+
+
+def test_a_bases_coefficients_serve_as_sources(trained):
+    pilot, new, features = simulate([0, 0, 12]), simulate([0, 0, 300], seed=3), trained.imputer.features
+    X, errors = toy_cells(new, features).X, []
+    for sources in (trained.imputer.mixture.coefs, None):
+        model = fitted_members(pilot, features, sources=sources).transfer[-1]
+        errors.append(relative_mse(X @ model.coef + model.intercept, new))
+    assert errors[0] < 0.8 * errors[1]
 
 
 def test_a_rare_type_gains_from_the_others():
     toy, new = simulate([300, 300, 12, 300]), simulate([0, 0, 300], seed=3)
     features = Features.fit(toy.counts)
-    with workers(None, progress=False) as pool:
-        setting = Setting(features, 1, 0, pool, np.ones(features.n_genes, bool), np.zeros(features.size, np.float32))
-        members = Members.fit(toy_cells(toy, features), setting)
+    members = fitted_members(toy, features)
     X = toy_cells(new, features).X
     own, transfer = (relative_mse(X @ m[2].coef + m[2].intercept, new) for m in (members.own, members.transfer))
     assert transfer < 0.8 * own

@@ -134,3 +134,33 @@ def test_an_empty_cell_is_flagged(trained, query):
     predicted = trained.predict(type(counts)((1, counts.shape[1]), dtype=np.float32), calibration)
     assert predicted.novel.all()
     assert np.isfinite(predicted.values).all()
+
+
+def test_the_gain_gives_a_remote_platform_the_references_spread(trained):
+    counts, calibration = calibrated(trained, simulate([200] * 4, seed=2, platform_sd=2.5))
+    imputer, components = trained.imputer, trained.imputer.features.components
+    usual = imputer.features.transform(calibrated(trained, simulate([200] * 4, seed=2))[0])[:, components].var(axis=0)
+    with_gain, without = (
+        abs(imputer._features(counts, c)[2][:, components].var(axis=0).sum() / usual.sum() - 1)
+        for c in (calibration, replace(calibration, gain=1.0))
+    )
+    assert with_gain < 0.5 * without
+
+
+def test_a_deeper_query_is_centred_on_the_references_depth(trained):
+    counts, calibration = calibrated(trained, simulate([100] * 4, seed=2, depth=6000))
+    depths = trained.imputer._features(counts, calibration)[2][:, trained.imputer.features.depth]
+    assert abs(depths.mean(axis=0)).max() < 0.5
+    assert depths[:, 0].std() > 0.5  # deep and shallow cells are still told apart
+
+
+def test_a_noisier_query_is_not_all_novel(trained):
+    shallow = simulate([100] * 4, seed=2, depth=100)
+    assert predict(trained, shallow).novel.mean() < 0.3 < 0.5 < predict(trained, shallow, align=False).novel.mean()
+
+
+def test_predictions_stay_near_the_values_that_were_seen(trained, cells, query):
+    counts, calibration = calibrated(trained, query)
+    values = trained.predict(counts, replace(calibration, gain=50.0)).values
+    assert values.min() == 0
+    np.testing.assert_array_equal(values.max(axis=0), np.ceil(1.25 * cells.clr.max(axis=0)))
