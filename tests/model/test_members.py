@@ -117,12 +117,15 @@ def test_dropout_spreads_the_networks_reliance_over_genes():
     assert ((predicted - signal) ** 2).mean() < 0.3
 
 
-def test_simulated_platforms_make_the_network_robust(cells):
-    features = Features.fit(cells.counts)
-    training, other = toy_cells(cells, features), simulate([100] * 4, seed=2, platform_sd=1.5)
-    plain = train_network(training.X, np.arange(1000), training, np.random.default_rng([0, 2]))
-    X, robust = toy_cells(other, features).X, fitted_members(cells, features).network
-    assert relative_mse(robust(X)[0], other) < 0.95 * relative_mse(plain(X)[0], other)
+def test_simulated_platforms_make_the_network_robust(cells, query):
+    """Every query cell comes from a platform of its own, so that no lucky draw decides."""
+    features, rng = Features.fit(cells.counts), np.random.default_rng(0)
+    training, factors = toy_cells(cells, features), rng.lognormal(0, 1.2, query.counts.shape).astype(np.float32)
+    clean, X = (toy_cells(replace(query, counts=query.counts.multiply(f).tocsr()), features).X for f in (1, factors))
+    X[:, features.depth] = clean[:, features.depth]
+    networks = fitted_members(cells, features).network, train_network(training.X, np.arange(1000), training, rng)
+    robust, plain = (((network(X)[0] - network(clean)[0]) ** 2).mean() for network in networks)
+    assert robust < 0.8 * plain
 
 
 def test_a_bases_coefficients_serve_as_sources(trained):
