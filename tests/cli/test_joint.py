@@ -95,6 +95,8 @@ def test_a_batch_without_targets_is_only_a_source(tmp_path, out, jobs_run, capfd
     assert [tmtl(*command), tmtl(*command), jobs_run.count("final")] == [0, 0, 1]
     assert "no scores: 'all'" in capfd.readouterr().err
     assert set(zip(scores(out)["batch"], scores(out)["domain"], strict=True)) == {("All", "CD8 T")}
+    assert "Without a target, and missing from these results: all" in Page(out).text
+    assert "failed" not in Page(out).text.lower()
 
 
 def test_the_full_flavor_brings_its_own_defaults(tmp_path, out):

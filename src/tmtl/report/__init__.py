@@ -4,11 +4,12 @@ from ..sc.get import top_genes_table
 from ._figures import FIGURE_NAMES, draw_figures
 from ._findings import leading_method
 from ._page import render_page
-from ._records import Batch, Run
+from ._records import NO_TARGET, Batch, Run
 from ._results import Results
 
 __all__ = [
     "FIGURE_NAMES",
+    "NO_TARGET",
     "Batch",
     "Results",
     "Run",

@@ -5,6 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+#: The `error` of a batch that a joint run used but did not score.
+NO_TARGET = "None of its cell types is a target that is large enough to be modelled."
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Run:
@@ -55,3 +58,10 @@ class Batch:
     def is_finished(self) -> bool:
         """Whether it has scores."""
         return not self.scores.empty
+
+    @property
+    def state(self) -> str:
+        """Why it has no scores, or that it has."""
+        if self.is_finished:
+            return "Finished"
+        return {None: "Not finished", NO_TARGET: "Without a target"}.get(self.error, "Failed")

@@ -88,9 +88,8 @@ class Results:
     def notices(self) -> list[str]:
         """What a reader must know before trusting the findings."""
         notices = []
-        missing = [batch for batch in self.batches if not batch.is_finished]
-        for state, has_failed in (("Failed", True), ("Not finished", False)):
-            if names := [batch.name for batch in missing if (batch.error is not None) == has_failed]:
+        for state in ("Failed", "Not finished", "Without a target"):
+            if names := [batch.name for batch in self.batches if batch.state == state]:
                 more = f" and {len(names) - _N_NAMED} more" * (len(names) > _N_NAMED)
                 count = f"{len(names)} of {len(self.batches)} batches"
                 notices.append(

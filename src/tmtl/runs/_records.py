@@ -6,15 +6,13 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from ..report import Batch, leading_method, top_genes_table
+from ..report import NO_TARGET, Batch, leading_method, top_genes_table
 from ..sc import get
 from ..sc._internal import prepared_data, preprocessing_log, resolve_labels, sample
 from ..sc._store import load
 from ._settings import Settings
 
 logger = logging.getLogger(__name__)
-
-_NO_SCORES = "None of its cell types is a target that is large enough to be modelled."
 
 
 def batch_records(mdata: MuData, names: list[str], settings: Settings) -> list[Batch]:
@@ -33,7 +31,7 @@ def batch_records(mdata: MuData, names: list[str], settings: Settings) -> list[B
     def record(name: str) -> Batch:
         own = {kind: _rows_of(name, table) for kind, table in tables.items()}
         if own["scores"].empty:
-            return Batch(name=name, error=_NO_SCORES)
+            return Batch(name=name, error=NO_TARGET)
         proteins = prepared.Y if labels is None else prepared.Y[(labels == name).to_numpy()]
         dimensions = {
             "n_cells": len(proteins),
