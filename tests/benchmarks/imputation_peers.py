@@ -1,6 +1,7 @@
 """Run totalVI or sciPENN on one task, in an environment of their own. imputation.py calls this.
 
-python -m venv peers && peers/bin/pip install scvi-tools==1.4.2 && peers/bin/pip install --no-deps sciPENN==0.9.6
+python -m venv peers && peers/bin/pip install scvi-tools==1.4.2 scikit-misc
+peers/bin/pip install --no-deps sciPENN==0.9.6
 """
 
 import os
