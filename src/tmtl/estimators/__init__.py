@@ -11,7 +11,8 @@ from ._methods import (
     METHOD_NAMES,
     METHODS,
     DomainRegression,
-    nonnegative_solution,
+    error_variance,
+    posterior_mode,
     resolve_methods,
 )
 from ._options import CARTESIAN, FitOptions
@@ -41,10 +42,11 @@ __all__ = [
     "Trial",
     "cells_by_label",
     "cross_validation_problem",
+    "error_variance",
     "heterogeneity",
     "holdout_problem",
     "intercept_of",
-    "nonnegative_solution",
+    "posterior_mode",
     "resolve_methods",
     "theory_penalties",
 ]

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ..estimators import nonnegative_solution
+from ..estimators import error_variance, posterior_mode
 
 _PRIOR_SD = 0.25  # of a member's weight
 
@@ -57,10 +57,6 @@ def blend_weights(predictions: Mapping[str, np.ndarray], Y: np.ndarray, prior: M
     moves = errors - residual
     flat = moves.reshape(len(moves), -1)
     gram, slopes = (flat @ flat.T).astype(np.float64), np.vecdot(moves, residual).astype(np.float64)
-    noise = slopes.var(axis=1).sum() * len(Y) / (gram.trace() or 1.0) if len(Y) else 0.0
-    if noise == 0:
-        return dict(zip(predictions, mean.tolist(), strict=True))
-    system = gram / noise + np.eye(len(gram)) / _PRIOR_SD**2
-    stiff = 100 * system.trace()  # holds the sum at one
-    weights = nonnegative_solution(system + stiff, mean / _PRIOR_SD**2 - slopes.sum(axis=1) / noise + stiff)
-    return dict(zip(predictions, (weights / weights.sum()).tolist(), strict=True))
+    noise = error_variance(gram, slopes) if len(Y) else 0.0
+    weights = posterior_mode(gram / noise, slopes.sum(axis=1) / noise, mean, _PRIOR_SD)[0] if noise else mean
+    return dict(zip(predictions, weights.tolist(), strict=True))

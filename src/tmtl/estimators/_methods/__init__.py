@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from .._problem import Method
-from .adaptive import ADAPTIVE, DomainRegression, nonnegative_solution
+from .adaptive import ADAPTIVE, DomainRegression, error_variance, posterior_mode
 from .baselines import POOLED, TARGET_ONLY
 from .ridge import RIDGE
 from .transfer import DEBIASED, FUSED, TASKWISE_DEBIASED, TASKWISE_FUSED
@@ -13,7 +13,8 @@ __all__ = [
     "METHODS",
     "METHOD_NAMES",
     "DomainRegression",
-    "nonnegative_solution",
+    "error_variance",
+    "posterior_mode",
     "resolve_methods",
 ]
 

@@ -12,7 +12,7 @@
 """
 
 from ._arrays import DomainRegression
+from ._blend import error_variance, posterior_mode
 from ._method import ADAPTIVE
-from ._nonnegative import nonnegative_solution
 
-__all__ = ["ADAPTIVE", "DomainRegression", "nonnegative_solution"]
+__all__ = ["ADAPTIVE", "DomainRegression", "error_variance", "posterior_mode"]
