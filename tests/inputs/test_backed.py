@@ -20,7 +20,7 @@ from tmtl.sc._counts import as_csr, as_dense, check_counts
 from tmtl.sc._io import _stored, open_backed, open_source, view_as_mudata
 from tmtl.sc._matrix_view import MatrixView
 from tmtl.sc._mudata import no_pulling
-from tmtl.sc._resolve import find_counts, resolve_labels, rna_counts
+from tmtl.sc._resolve import find_counts, matrix_of, resolve_labels
 
 pytestmark = strict
 
@@ -99,7 +99,7 @@ def test_raw_is_split_with_the_features(tmp_path):
 def test_dask_arrays(convert):
     rna = tables()[0]
     lazy = dask.array.from_array(convert(rna.to_numpy()), chunks=(170, -1), asarray=False)
-    matrix, cells, genes = rna_counts(as_anndata(rna, lambda _: lazy))
+    matrix, cells, genes = matrix_of(as_anndata(rna, lambda _: lazy), None), rna.index, rna.columns
     np.testing.assert_array_equal(as_csr(matrix[100:400]).toarray(), rna[100:400])
     np.testing.assert_array_equal(as_dense(matrix), rna)
     np.testing.assert_array_equal(MatrixView(matrix, [500, 1, 171])[:].toarray(), rna.iloc[[500, 1, 171]])

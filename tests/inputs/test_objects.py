@@ -25,7 +25,8 @@ from scipy import sparse
 import tmtl.sc as ts
 from tmtl.sc._mudata import no_pulling
 from tmtl.sc._prepared import prepared_data, preprocessing_log
-from tmtl.sc._resolve import resolve_labels, rna_counts
+from tmtl.sc._query import Expected, GeneNames, open_query
+from tmtl.sc._resolve import resolve_labels
 
 pytestmark = strict
 FORMATS = [np.array, np.asfortranarray, sparse.csr_matrix, sparse.csc_matrix, sparse.csr_array, sparse.csc_array]
@@ -212,13 +213,22 @@ def test_views_are_refused_or_copied():
     np.testing.assert_array_equal(prepared_data(ts.pp.prepare(view, min_cells=50, copy=True)).Y, expected.Y)
 
 
+def read_as_query(data):
+    """The RNA that a predictor of all the genes is given."""
+    genes = tables()[0].columns
+    every = np.ones(len(genes), dtype=bool)
+    expected = Expected(genes=GeneNames(genes), is_feature=every, shares=every / len(genes), detection=None, depth=None)
+    query = open_query(data, expected, layer=None, rna_mod=None)
+    return query.read(np.arange(len(query.cells))), genes
+
+
 def test_backed_data(tmp_path):
     with no_pulling():
         backed = mudata.read_h5mu(save(as_mudata(convert=sparse.csr_matrix), tmp_path / "a.h5mu"), backed="r")
         adata = anndata.read_h5ad(save(combined(), tmp_path / "a.h5ad"), backed="r")
     with pytest.raises(ValueError, match=r"backed.*\.copy\(\).*ts\.read"):
         ts.pp.prepare(backed)
-    np.testing.assert_array_equal(rna_counts(backed)[0][5:9].toarray(), tables()[0][5:9])
+    np.testing.assert_array_equal(read_as_query(backed)[0][5:9].toarray(), tables()[0][5:9])
     assert_clean_counts(ts.from_anndata(adata))
     backed.file.close()
     adata.file.close()
@@ -227,5 +237,5 @@ def test_backed_data(tmp_path):
 def test_an_antibody_is_not_taken_for_its_gene():
     with no_pulling():
         query = combined(normalized=True)[:, ::-1].copy()
-    matrix, _, genes = rna_counts(query)
+    matrix, genes = read_as_query(query)
     np.testing.assert_array_equal(matrix[:, genes.get_loc("CD4")].toarray().ravel(), tables()[0]["CD4"])

@@ -12,21 +12,18 @@ from mudata import MuData
 from scipy import sparse
 
 from tmtl.sc._counts import COUNTS_LAYER, Matrix, check_counts, holds_counts, in_memory
-from tmtl.sc._features import declared_types, feature_types, kind_of, may_mean_proteins
+from tmtl.sc._features import declared_types, kind_of, may_mean_proteins
 from tmtl.sc._matrix_view import MatrixView
 from tmtl.sc._text import sample, suggest
 
 __all__ = [
     "DEFAULT_DOMAIN_KEY",
     "check_counts",
-    "feature_types",
     "find_counts",
     "has_labels",
-    "kind_of",
     "require_writable",
     "resolve_labels",
     "resolve_modalities",
-    "rna_counts",
 ]
 
 logger = logging.getLogger(__name__)
@@ -250,24 +247,3 @@ def _only_raw_holds_counts(adata: AnnData, allow_fractional: bool) -> bool:
 def _raw_matrix(adata: AnnData) -> Matrix:
     matrix = adata.raw.X
     return matrix.tocsr() if sparse.issparse(matrix) else matrix
-
-
-def rna_counts(
-    query: MuData | AnnData, *, rna_mod: str | None = None, layer: str | None = None, counts: bool = True
-) -> tuple[Matrix, pd.Index, pd.Index]:
-    """The RNA matrix (it may be backed: take row slices), its cell names and its gene names, made unique.
-
-    The values are not read: pass each chunk to `check_counts`. With `counts=False`, for a reference that the user
-    normalised, X is not passed over in favour of the layer of counts.
-    """
-    if not isinstance(query, MuData | AnnData):
-        raise TypeError(f"Expected an AnnData or a MuData, not {type(query).__name__}.")
-    adata = query.mod[find_modality(list(query.mod), "rna", rna_mod)] if isinstance(query, MuData) else query
-    require_layer(layer_names(adata), layer)
-    layer = choose_layer(layer_names(adata), layer, counts=counts)
-    if layer is not None:
-        logger.info("Using the RNA values in layers[%r].", layer)
-    names, types = adata.var_names, feature_types(in_memory(adata.var))
-    if types is not None:  # an antibody must not be taken for the gene of the same name
-        names = [f"{name} (protein)" if kind_of(t) == "prot" else name for name, t in zip(names, types, strict=True)]
-    return matrix_of(adata, layer), adata.obs_names, unique_names(names)
