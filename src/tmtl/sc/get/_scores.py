@@ -39,9 +39,8 @@ def scores(data: MuData | Mapping[str, MuData], *, key: str = "tmtl") -> pd.Data
     ``relative_mse_without_sources``
         That of the same method fitted on the target's cells alone. Its excess over ``relative_mse`` is what borrowing
         gained. Of the built-in methods, only ``adaptive`` has it. Results of format 1 lack the column.
-    ``n_groups``, ``n_test_groups``, ``effective_groups``
-        With `split_by`: the groups that have cells of the target, those that the split tested, and the number of
-        equally large groups that would say as much.
+    ``effective_groups``
+        With `split_by`: the number of equally large groups that would say as much as the target's own.
 
     Examples
     --------

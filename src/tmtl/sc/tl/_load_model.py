@@ -46,7 +46,8 @@ def load_model(model: str | PathLike[str], *, n_jobs: int | None = None, progres
         The file that ``model.save`` or ``tmtl train`` wrote, or a data set's name (such as ``"liu2021_pbmc"``) or
         manifest. A data set is trained on at first use, with its cell types and batches and without its isotype
         controls. The model is then kept in ``TMTL_CACHE_DIR``, or else in the system's folder for caches.
-    {n_jobs}
+    n_jobs
+        The number of threads for that training. By default one; -1 uses every core.
     {progress}
 
     Returns
