@@ -4,12 +4,13 @@ from ._features import Features, Panel
 from ._file import FORMAT_VERSION, read_model
 from ._imputer import Calibration, Prediction
 from ._model import Model
-from ._reference import MIN_DOMAIN_CELLS, Reference
+from ._reference import MIN_DOMAIN_CELLS, SMALL_PANEL, Reference
 from ._train import train_model
 
 __all__ = [
     "FORMAT_VERSION",
     "MIN_DOMAIN_CELLS",
+    "SMALL_PANEL",
     "Calibration",
     "Features",
     "Model",

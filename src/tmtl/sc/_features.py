@@ -9,6 +9,7 @@ import pandas as pd
 from tmtl.sc._gene_names import gene_ids
 
 GENE_TYPE, ANTIBODY_TYPE = "Gene Expression", "Antibody Capture"
+MAX_PANEL = 1000  # the largest commercial panels have about 300 antibodies
 ENSEMBL_ID = re.compile(r"ENS[A-Z]*G\d{6,}")
 
 _SPELLINGS = {
@@ -34,6 +35,11 @@ def _spelling(name: object) -> str:
 def kind_of(name: object) -> str | None:
     """Whether a modality's name, or a feature type, means "rna", "prot" or neither."""
     return next((kind for kind, spellings in _SPELLINGS.items() if _spelling(name) in spellings), None)
+
+
+def kinds_of(types: np.ndarray | None) -> set[str | None]:
+    """The kinds among these feature types. Empty if there are no types."""
+    return set() if types is None else set(map(kind_of, set(types)))
 
 
 def may_mean_proteins(name: object) -> bool:

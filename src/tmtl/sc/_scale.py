@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-_LARGEST_LOG = 30  # no logarithm of expression is above this
+LARGEST_LOG = 30  # no logarithm of expression is above this
 _QUANTILES = (0.05, 0.5, 0.95)
 
 
@@ -32,7 +32,7 @@ class ValueScale:
             return cls(0.0, 0.0, True, nothing, nothing)
         lowest, highest = float(cells.data.min()), float(cells.data.max())
         is_whole = bool((cells.data == np.rint(cells.data)).all())
-        may_be_logs = lowest >= 0 and highest < _LARGEST_LOG and not is_whole
+        may_be_logs = lowest >= 0 and highest < LARGEST_LOG and not is_whole
         unlogged_totals = _total_quantiles(cells.expm1()) if may_be_logs else nothing
         return cls(lowest, highest, is_whole, _total_quantiles(cells), unlogged_totals)
 

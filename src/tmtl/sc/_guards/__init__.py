@@ -4,7 +4,6 @@ from tmtl.sc._guards._labels import batches_to_check, describe_sizes, require_fe
 from tmtl.sc._guards._modality import Modality, find_input
 from tmtl.sc._guards._pairing import OTHER_CELLS_HINT, check_pairing
 from tmtl.sc._guards._panel import (
-    SMALL_PANEL,
     find_unmeasured,
     isotype_controls,
     not_excluded,
@@ -14,7 +13,6 @@ from tmtl.sc._guards._values import usable_cells
 
 __all__ = [
     "OTHER_CELLS_HINT",
-    "SMALL_PANEL",
     "Modality",
     "batches_to_check",
     "check_pairing",

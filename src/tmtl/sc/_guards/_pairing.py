@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from tmtl.sc._features import declared_types, kind_of
+from tmtl.sc._features import MAX_PANEL, declared_types, kinds_of
 from tmtl.sc._guards._modality import Modality
 from tmtl.sc._text import sample, warn
 
@@ -13,7 +13,6 @@ OTHER_CELLS_HINT = (
     "TotalSeq-B barcodes that were not translated."
 )
 
-_LARGEST_PANEL = 1_000
 _MIN_NONZERO = 10  # two features can agree by chance in fewer cells
 _COPY, _NEAR_COPY, _NORMALISED_COPY = 0.999, 0.97, 0.75  # correlations of a protein with a gene
 _MIN_NAMESAKES = 4  # a few good markers may well follow their own genes
@@ -29,7 +28,7 @@ def check_pairing(rna: Modality, prot: Modality, panel: np.ndarray, batches: pd.
     """
     genes, proteins = rna.sample(), prot.sample()
     _require_right_order(rna, prot, genes, proteins)
-    columns = np.flatnonzero(panel)[:_LARGEST_PANEL]
+    columns = np.flatnonzero(panel)[:MAX_PANEL]
     if not len(columns):
         return
     genes = _on_log_scale(genes[:, rna.selected], rna)
@@ -45,7 +44,7 @@ def _on_log_scale(values: sparse.csr_matrix, modality: Modality) -> sparse.csr_m
 
 def _require_right_order(rna: Modality, prot: Modality, genes: sparse.csr_matrix, proteins: sparse.csr_matrix) -> None:
     """Genes are many and mostly zero; proteins are few and mostly detected. Declared types overrule that."""
-    rna_kinds, prot_kinds = (_declared_kinds(modality) for modality in (rna, prot))
+    rna_kinds, prot_kinds = (kinds_of(declared_types(modality.source.var)) for modality in (rna, prot))
     if rna_kinds == {"prot"}:
         evidence = f"the features of {rna.name!r} are declared to be antibodies"
     elif prot_kinds == {"prot"} or (rna_kinds == {"rna"} and prot_kinds != {"rna"}):
@@ -54,7 +53,7 @@ def _require_right_order(rna: Modality, prot: Modality, genes: sparse.csr_matrix
         n_genes, n_proteins = genes.shape[1], proteins.shape[1]
         gene_share, protein_share = (values.nnz / np.prod(values.shape) for values in (genes, proteins))
         is_sparser = rna.are_counts and prot.are_counts and protein_share < 0.8 * gene_share
-        if n_proteins < 1.5 * n_genes or not (is_sparser or n_proteins > _LARGEST_PANEL):
+        if n_proteins < 1.5 * n_genes or not (is_sparser or n_proteins > MAX_PANEL):
             return
         evidence = (
             f"{rna.name!r} has {n_genes} features ({sample(rna.features)}; {gene_share:.0%} detected) and "
@@ -64,11 +63,6 @@ def _require_right_order(rna: Modality, prot: Modality, genes: sparse.csr_matrix
         f"The RNA and the proteins seem to be swapped: {evidence}. Pass the RNA file first, or set rna_mod= and "
         "prot_mod=. If they are right, say so in var['feature_types']: 'Gene Expression' or 'Antibody Capture'."
     )
-
-
-def _declared_kinds(modality: Modality) -> set[str | None]:
-    types = declared_types(modality.source.var)
-    return set() if types is None else {kind_of(name) for name in set(types)}
 
 
 def _require_distinct(

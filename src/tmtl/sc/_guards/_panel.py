@@ -6,11 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from tmtl.model import SMALL_PANEL
 from tmtl.sc._features import declared_types
 from tmtl.sc._guards._modality import Modality
 from tmtl.sc._text import sample, suggest, warn
-
-SMALL_PANEL = 3
 
 _CONTROL = r"isotype|iso$|(^|[\W_])iso[\W_]|control|ctrl|^(mouse|rat|hamster)[\W_]*igg|^igg(1|2[abc])([\W_k]|$)"
 _SAMPLE_TAG = (

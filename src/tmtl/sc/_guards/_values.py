@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from tmtl.model import SMALL_PANEL
 from tmtl.sc._counts import check_counts, check_finite, holds_counts
 from tmtl.sc._guards._modality import Modality
-from tmtl.sc._guards._panel import SMALL_PANEL
 from tmtl.sc._resolve import layer_names
+from tmtl.sc._scale import LARGEST_LOG
 from tmtl.sc._text import sample, warn
 
 logger = logging.getLogger(__name__)
 
 _UNMEASURED = "If it stands for a protein that was not measured, pass allow_unmeasured=True."
 _SWITCHES = ("normalize_rna", "normalize_prot")
-_LARGEST_LOG = 30
 
 
 def usable_cells(
@@ -91,7 +91,7 @@ def _has_equal_totals(chunk: sparse.csr_matrix) -> bool:
     chunk = chunk[np.diff(chunk.indptr) > 0][:1000].astype(np.float64)
     if chunk.shape[0] < 10:
         return False
-    candidates = [chunk, chunk.expm1()] if chunk.data.max() < _LARGEST_LOG else [chunk]
+    candidates = [chunk, chunk.expm1()] if chunk.data.max() < LARGEST_LOG else [chunk]
     totals = [np.asarray(values.sum(axis=1)) for values in candidates]
     return any(np.ptp(total) < 1e-3 * total.mean() for total in totals)
 

@@ -10,7 +10,7 @@ from mudata import MuData
 
 from tmtl.sc._barcodes import BARCODE_KEY, distinct_names
 from tmtl.sc._counts import in_memory
-from tmtl.sc._features import declared_types, feature_types, kind_of
+from tmtl.sc._features import declared_types, feature_types, kind_of, kinds_of
 from tmtl.sc._matrix_view import MatrixView
 from tmtl.sc._mudata import build_mudata, colors_of, no_pulling, take_part
 from tmtl.sc._resolve import GEX_ONLY_HINT, layer_names, unique_names
@@ -126,7 +126,7 @@ def protein_obsm_keys(keys: list[str]) -> list[str]:
 
 def split(adata: AnnData, prot_obsm_key: str | None = None) -> dict[str, AnnData]:
     """One AnnData for each type of feature, and for the proteins in `obsm`."""
-    names, is_declared = _modality_names(adata.var), _declares_antibodies(adata.var)
+    names, is_declared = _modality_names(adata.var), "prot" in kinds_of(declared_types(adata.var))
     modalities = {}
     for name in sorted(set(names.tolist()), key=lambda name: (name != "rna", name != "prot", name)):
         modalities[name] = _features_of(adata, names == name, is_rna=name == "rna")
@@ -150,11 +150,6 @@ def split(adata: AnnData, prot_obsm_key: str | None = None) -> dict[str, AnnData
     for modality in modalities.values():
         modality.var_names = unique_names(modality.var_names)
     return modalities
-
-
-def _declares_antibodies(var: pd.DataFrame) -> bool:
-    types = declared_types(var)
-    return types is not None and "prot" in map(kind_of, set(types))
 
 
 def _modality_names(var: pd.DataFrame) -> np.ndarray:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from tmtl.sc._barcodes import match_cells
 from tmtl.sc._counts import as_csr
-from tmtl.sc._features import declared_types, feature_types, kind_of
+from tmtl.sc._features import MAX_PANEL, declared_types, feature_types, kind_of, kinds_of
 from tmtl.sc._io._assemble import is_on_disk, protein_obsm_keys, split, with_distinct_names
 from tmtl.sc._io._files import InputError
 from tmtl.sc._io._labels import add_labels
@@ -23,7 +23,6 @@ from tmtl.sc._text import sample
 logger = logging.getLogger(__name__)
 
 _ORDER = "Pass the RNA file first, and the protein file second."
-_MAX_PANEL = 1000  # the largest commercial panels have about 300 antibodies
 _SAMPLE_CELLS = 500
 
 
@@ -73,10 +72,6 @@ def _modality_of(mdata: MuData, kind: str) -> AnnData:
     return adata
 
 
-def _kinds(types: np.ndarray | None) -> set[str | None]:
-    return set() if types is None else set(map(kind_of, set(types)))
-
-
 def _whole(adata: AnnData) -> AnnData:
     adata.var_names = unique_names(adata.var_names)
     return adata
@@ -86,12 +81,12 @@ def _rna_of(data: AnnData | MuData, path: Path, proteins: pd.Index) -> AnnData:
     if isinstance(data, MuData):
         return _modality_of(data, "rna")
     types = feature_types(data.var)
-    if types is None or (len(set(types)) == 1 and _kinds(types) != {"prot"}):
+    if types is None or (len(set(types)) == 1 and kinds_of(types) != {"prot"}):
         return _whole(data)
-    if "rna" not in _kinds(types):
+    if "rna" not in kinds_of(types):
         raise InputError(f"{path} has only features of type {sample(sorted(set(types)))}. {_ORDER}")
     declared = declared_types(data.var)
-    if "prot" in _kinds(types) and (declared is None or _kinds(declared[types != declared]) == {"rna"}):
+    if "prot" in kinds_of(types) and (declared is None or kinds_of(declared[types != declared]) == {"rna"}):
         names = data.var_names[[kind_of(name) == "prot" for name in types]]
         if 2 * len(names) > data.n_vars:
             raise InputError(f"{path} holds antibodies, such as {sample(names)}. {_ORDER}")
@@ -112,12 +107,12 @@ def _proteins_of(data: AnnData | MuData, path: Path) -> AnnData:
     declared, types = declared_types(data.var), feature_types(data.var)
     n_antibodies = 0 if types is None else sum(kind_of(name) == "prot" for name in types)
     if declared is None:  # a panel in which only some names show it, or antibodies among many genes
-        return split(data)["prot"] if n_antibodies and data.n_vars > _MAX_PANEL else _whole(data)
-    if len(set(declared)) == 1 and _kinds(declared) != {"rna"}:
+        return split(data)["prot"] if n_antibodies and data.n_vars > MAX_PANEL else _whole(data)
+    if len(set(declared)) == 1 and kinds_of(declared) != {"rna"}:
         return _whole(data)
     # Tools that count antibodies as if they were genes type them so.
-    is_panel = 2 * n_antibodies > data.n_vars or (not n_antibodies and data.n_vars <= _MAX_PANEL)
-    if is_panel and _kinds(declared) == {"rna"} and not protein_obsm_keys(list(data.obsm)):
+    is_panel = 2 * n_antibodies > data.n_vars or (not n_antibodies and data.n_vars <= MAX_PANEL)
+    if is_panel and kinds_of(declared) == {"rna"} and not protein_obsm_keys(list(data.obsm)):
         return _whole(data)
     modalities = split(data)
     if "prot" not in modalities:
@@ -127,7 +122,7 @@ def _proteins_of(data: AnnData | MuData, path: Path) -> AnnData:
 
 def _require_two_modalities(rna: AnnData, prot: AnnData, paths: Sequence[Path]) -> None:
     """Refuse one matrix given twice, and files that are plainly in the wrong order."""
-    if "prot" in _kinds(declared_types(prot.var)):
+    if "prot" in kinds_of(declared_types(prot.var)):
         return
     values = [_first_rows(adata) for adata in (rna, prot)]
     if rna.var_names.equals(prot.var_names) and values[0].shape == values[1].shape and not (values[0] != values[1]).nnz:
@@ -138,9 +133,7 @@ def _require_two_modalities(rna: AnnData, prot: AnnData, paths: Sequence[Path]) 
     if prot.n_vars > rna.n_vars:
         # Antibodies are fewer than genes, and found in most cells.
         detected = [matrix.nnz / max(1, matrix.shape[0] * matrix.shape[1]) for matrix in values]
-        if prot.n_vars > _MAX_PANEL or (
-            prot.n_vars > 2 * rna.n_vars and prot.n_vars > 20 and detected[0] > detected[1]
-        ):
+        if prot.n_vars > MAX_PANEL or (prot.n_vars > 2 * rna.n_vars and prot.n_vars > 20 and detected[0] > detected[1]):
             raise InputError(
                 f"The files look swapped: {paths[0]} has {rna.n_vars} features, such as {sample(rna.var_names)}, and "
                 f"{paths[1]} has {prot.n_vars}, such as {sample(prot.var_names)}. {_ORDER} If they are in order, set "

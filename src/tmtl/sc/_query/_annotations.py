@@ -1,13 +1,12 @@
 """The annotations that go from a query to its prediction."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
 from .._counts import in_memory
+from .._mudata import own_arrays, take_rows
 from .._prepared import SCALED_KEY, STAMP
 from ._query import Query
 
@@ -26,12 +25,7 @@ def annotated_like(query: Query, proteins: pd.Index) -> AnnData:
             rows = np.arange(len(obs)) if in_step else data.obs_names.get_indexer(obs.index)
             obs = pd.concat([shared_obs.reset_index(drop=True).reindex(rows).set_axis(obs.index), obs], axis=1)
             if (rows >= 0).all():
-                # A MuData keeps the mask of each modality's cells in .obsm too.
-                obsm |= {name: _take(value, rows) for name, value in data.obsm.items() if name not in data.mod}
+                arrays = own_arrays(data, "obs")
+                obsm |= {name: take_rows(in_memory(array), rows, obs.index) for name, array in arrays.items()}
     colors = {name: np.array(uns[name]) for name in (f"{column}_colors" for column in obs) if name in uns}
     return AnnData(obs=obs, var=pd.DataFrame(index=proteins), obsm=obsm, uns=colors)
-
-
-def _take(value: Any, rows: np.ndarray) -> Any:
-    value = in_memory(value)
-    return value.iloc[rows] if isinstance(value, pd.DataFrame) else value[rows]

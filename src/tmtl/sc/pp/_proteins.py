@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tmtl.model import SMALL_PANEL
 from tmtl.sc import _guards as guards
 from tmtl.sc._counts import row_slices
 from tmtl.sc._prepared import MAX_CORRELATION, StepName
@@ -74,7 +75,7 @@ def _log_centres(state: State, logs: np.ndarray) -> np.ndarray:
     protein_means, panel = _measured_mean(logs, axis=0), state.prot.in_total
     if state.options.clr_mode == "per_protein":
         return protein_means
-    if panel.sum() <= guards.SMALL_PANEL:
+    if panel.sum() <= SMALL_PANEL:
         message = (
             f"CLR per cell divides by the panel's mean, which on a panel of {panel.sum()} removes much of the signal. "
             "Pass clr_mode='per_protein'."
