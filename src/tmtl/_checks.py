@@ -20,6 +20,15 @@ def check_count(name: str, value: Any, minimum: int = 1) -> None:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
 
 
+def count_jobs(n_jobs: int | None, unit: str) -> int:
+    """The number of threads or processes that `n_jobs` stands for, in joblib's convention."""
+    if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be a number of {unit}, or -1 for all cores, not {n_jobs!r}.")
+    from joblib import effective_n_jobs
+
+    return max(int(effective_n_jobs(n_jobs)), 1)
+
+
 class NotANumberError(TypeError, ValueError):
     """Of both kinds, since callers catch either."""
 

@@ -145,7 +145,7 @@ def threads():
         results = []
         for n_jobs in (1, 2) * N_REPEATS:
             model, training = timed(train, reference, n_jobs=n_jobs)
-            predicted, predicting = timed(ts.tl.predict, query, model)
+            predicted, predicting = timed(ts.tl.predict, query, model, n_jobs=n_jobs)
             totals[n_jobs - 1] += np.array([training, training + predicting]) / N_REPEATS
             results.append(predicted.X)
         print(f"{name}: the same predictions: {all(np.array_equal(results[0], r) for r in results)}")

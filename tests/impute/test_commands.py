@@ -1,6 +1,7 @@
 """`tmtl train` and `tmtl predict`."""
 
 import gzip
+import threading
 
 import anndata
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.io import mmwrite
 
 import tmtl.sc as ts
 from tmtl.cli import main
+from tmtl.model import Model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*[Zz]arr")
 
@@ -54,6 +56,15 @@ def test_every_form_of_a_query_gives_what_python_gives(form, model_file, query, 
     assert list(predicted.uns["tmtl"]["domains"]) == list(expected.uns["tmtl"]["domains"])
 
 
+def test_the_command_predicts_in_threads_if_asked(model_file, query, batches, expected, tmp_path, monkeypatch):
+    path, out, threads = stored("h5ad", query, batches["B2"], tmp_path), tmp_path / "predicted.h5ad", set()
+    predict = Model.predict
+    monkeypatch.setattr(Model, "predict", lambda *a, **k: threads.add(threading.current_thread()) or predict(*a, **k))
+    assert tmtl("predict", path, "--model", model_file, "--out", out, "--chunk-size", 50, "--n-jobs", 2) == 0
+    assert threading.current_thread() not in threads
+    assert_same(anndata.read_h5ad(out), expected)
+
+
 @pytest.mark.parametrize(("flag", "align"), [("--align", True), ("--no-align", False)])
 def test_flags_labels_and_annotations_reach_the_prediction(model, model_file, query, tmp_path, capsys, flag, align):
     query.obs["mine"], query.obsm["X_umap"] = "Monocyte", np.ones((query.n_obs, 2))
@@ -92,13 +103,14 @@ def test_training_from_tables_on_a_panel_and_on_a_base(batches, model_file, tmp_
     assert list(ts.load_model(out).proteins) == PROTEINS
 
 
-def test_a_failure_leaves_an_existing_output_as_it_was(model_file, model, query, tmp_path, capsys, monkeypatch):
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_a_failure_leaves_an_existing_output_as_it_was(model_file, model, query, tmp_path, capsys, monkeypatch, n_jobs):
     monkeypatch.setattr(type(model), "SAMPLE_CELLS", 30)
     query.X = query.X.toarray()
     query.X[-1] = np.nan
     query.write_h5ad(path := tmp_path / "query.h5ad")
     (out := tmp_path / "out.h5ad").write_text("earlier")
-    assert tmtl("predict", path, "--model", model_file, "--out", out, "--chunk-size", 50) == 1
+    assert tmtl("predict", path, "--model", model_file, "--out", out, "--chunk-size", 50, "--n-jobs", n_jobs) == 1
     assert f"in cell '{query.obs_names[-1]}'" in capsys.readouterr().err
     assert tmtl("train", path, "--out", out) == 1
     assert "antibodies" in capsys.readouterr().err

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import threading
 
 import anndata
 import numpy as np
@@ -62,6 +63,31 @@ def test_each_batch_is_aligned_on_its_own(model, query):
     for cells in (query.obs["run"] == "a", query.obs["run"] == "b", query.obs["run"].isna()):
         assert_same(together[cells], ts.tl.predict(query[cells], model))
     assert abs(together.X - ts.tl.predict(query, model).X).max() > 0.01
+
+
+def test_threads_change_no_value(model, query, tmp_path):
+    query.write_h5ad(path := tmp_path / "query.h5ad")
+    options = {"batch_key": "donor", "interval": 0.9, "chunk_size": 37}
+    one = ts.tl.predict(query, model, **options)
+    for cells in (query, anndata.read_h5ad(path, backed="r")):
+        three = ts.tl.predict(cells, model, n_jobs=3, **options)
+        np.testing.assert_array_equal(three.X, one.X)
+        np.testing.assert_array_equal(three.layers["upper"], one.layers["upper"])
+        assert three.obs.equals(one.obs)
+
+
+@pytest.mark.parametrize("step", ["calibrate", "predict"])
+def test_two_threads_work_on_two_batches_or_blocks_at_once(model, query, step, monkeypatch):
+    query.obs["run"] = np.array(["a", "b"]).repeat(query.n_obs // 2)
+    both, original, arrivals = threading.Barrier(2, timeout=60), getattr(Model, step), []
+
+    def meeting(*arguments, **options):
+        arrivals.append(both.wait())
+        return original(*arguments, **options)
+
+    monkeypatch.setattr(Model, step, meeting)
+    ts.tl.predict(query, model, batch_key="run", chunk_size=query.n_obs // 2, n_jobs=2)
+    assert sorted(arrivals) == [0, 1]
 
 
 def test_without_alignment_each_cell_is_independent_of_the_others(model, query, expected):

@@ -57,6 +57,11 @@ def test_order_format_and_chunks_do_not_matter(fitted, query, form):
     np.testing.assert_allclose(predicted, expected.loc[shuffled.obs_names], atol=1e-5)
 
 
+def test_threads_change_no_value(fitted, query):
+    one, three = (ts.tl.predict(query, fitted, chunk_size=50, n_jobs=n_jobs) for n_jobs in (1, 3))
+    np.testing.assert_array_equal(three.X, one.X)
+
+
 def test_genes_that_the_reference_lacks_are_ignored(fitted, query):
     extra = anndata.AnnData(query.X[:, :5] * 9, obs=query.obs[[]], var=pd.DataFrame(index=list("abcde")))
     wider = anndata.concat([extra, query], axis=1, merge="only")
@@ -197,6 +202,7 @@ def test_predictions_with_any_label_text_can_be_saved(raw, tmp_path, suffix):
         ({"interval": True}, ValueError, "interval"),
         ({"max_missing": 20}, ValueError, "max_missing"),
         ({"chunk_size": 0}, ValueError, "chunk_size"),
+        ({"n_jobs": 0}, ValueError, "n_jobs must be a number of threads"),
         ({"domain_key": "celltype"}, KeyError, "cell_type"),
     ],
 )

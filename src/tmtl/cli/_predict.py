@@ -8,7 +8,7 @@ from ._console import say
 from ._model_flags import add_shared_flags, require_not_an_input
 from ._run import user_path
 
-_PASSED_ON = ("domain_key", "batch_key", "interval", "max_missing", "layer", "rna_mod", "chunk_size")
+_PASSED_ON = ("domain_key", "batch_key", "interval", "max_missing", "layer", "rna_mod", "chunk_size", "n_jobs")
 
 
 def add_parser(subparsers: Any) -> None:
@@ -48,7 +48,7 @@ def _handle(args: Namespace) -> int:
     with open_backed(args.input, args.proteins, **reading) as opened:
         require_not_an_input(args.out, [args.input, args.model, *opened.files.values()])
         with atomic_path(args.out) as draft:
-            model = load_model(args.model, progress=progress)
+            model = load_model(args.model, n_jobs=args.n_jobs, progress=progress)
             result = predict_to_h5ad(opened.data, model, request, draft, align=args.align)
     say(f"Wrote {args.out}: {result.n_vars} proteins for {result.n_obs:,} cells.")
     if n_novel := result.obs["tmtl_novel"].sum():

@@ -37,7 +37,6 @@ def _add_flags(parser: ArgumentParser) -> None:
     add("--exclude-proteins", metavar="A,B", type=NAMES.parse, action="extend", help="Proteins to leave out.")
     add("--allow-fractional", action="store_true", help="Accept counts that are not whole numbers.")
     add("--prot-mod", metavar="NAME", help="The protein modality, if its name is not a usual one.")
-    add("--n-jobs", metavar="N", type=int, help="The number of threads; -1 uses every core. Default: 1.")
     add("--rng", "--seed", metavar="N", type=int, help="The seed. Default: 0.")
     add_shared_flags(parser)
 

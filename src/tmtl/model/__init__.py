@@ -6,6 +6,7 @@ from ._imputer import Calibration, Prediction
 from ._model import Model
 from ._reference import MIN_DOMAIN_CELLS, SMALL_PANEL, Reference
 from ._train import train_model
+from ._workers import map_in_threads
 
 __all__ = [
     "FORMAT_VERSION",
@@ -17,6 +18,7 @@ __all__ = [
     "Panel",
     "Prediction",
     "Reference",
+    "map_in_threads",
     "read_model",
     "train_model",
 ]

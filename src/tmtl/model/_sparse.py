@@ -27,7 +27,8 @@ def row_sums(values: np.ndarray, indptr: np.ndarray) -> np.ndarray:
 
 def column_sums(matrix: sparse.csr_matrix, values: np.ndarray | None = None) -> np.ndarray:
     """Each column's sum in float64, of the matrix or of `values` in place of its stored entries."""
-    return np.bincount(matrix.indices, matrix.data if values is None else values, matrix.shape[1])
+    entries = (matrix.data if values is None else values).astype(np.float64)
+    return np.ones(matrix.shape[0]) @ with_values(matrix, entries)  # faster than bincount, and lets other threads run
 
 
 def with_values(matrix: sparse.csr_matrix, values: np.ndarray) -> sparse.csr_matrix:

@@ -44,9 +44,10 @@ def train_model(
         )
     rows = balanced_rows(domains, rng)
     with workers(n_jobs, progress=progress) as pool:
+        proteins = pool.submit(clr, reference.protein_counts[rows])
         features, counts, present = _read_counts(reference, rows, base)
         X = _transform(features, counts, present, pool)
-        cells = Cells(counts, X, clr(reference.protein_counts[rows]), domains[rows], batches[rows], len(labels))
+        cells = Cells(counts, X, proteins.result(), domains[rows], batches[rows], len(labels))
         if base is not None:
             cells, labels = _in_terms_of(base, cells, labels, present)
         cells, names, small = _with_usable_types(cells, labels, features, rng)
@@ -138,6 +139,7 @@ def _from_scratch(reference: Reference, cells: Cells, names: Sequence[str], sett
         mixtures = members.mixtures()
         return members.imputer(mixtures["network"]), mixtures
 
+    detection = setting.workers.submit(_lowest_detection, cells)
     fitted = Validated.fit(cells, setting, candidates, PRIOR)
 
     def blended(members: Members) -> Imputer:
@@ -153,7 +155,7 @@ def _from_scratch(reference: Reference, cells: Cells, names: Sequence[str], sett
         imputer=blended(fitted.members),
         trust=fitted.trust if of_batches is None else of_batches.filled_from(fitted.trust),
         depth=float(np.median(row_sums(cells.counts.data, cells.counts.indptr))),
-        detection=_lowest_detection(cells),
+        detection=detection.result(),
         gene_sds=fitted.members.gene_sds(),
     )
 

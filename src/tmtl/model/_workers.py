@@ -1,13 +1,15 @@
-"""Threads for the members' fits. They spend their time in BLAS, and share the cells without copies."""
+"""Threads for training and prediction. They spend their time in BLAS, and share the cells without copies."""
 
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from numbers import Integral
 from typing import Any, TypeVar
 
+from .._checks import count_jobs
 from ..solver import single_thread
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
@@ -31,12 +33,9 @@ class Workers:
 @contextmanager
 def workers(n_jobs: int | None, *, progress: bool) -> Iterator[Workers]:
     """`n_jobs` threads in joblib's convention, each with one BLAS thread."""
-    if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise ValueError(f"n_jobs must be a number of threads, or -1 for all cores, not {n_jobs!r}.")
-    from joblib import effective_n_jobs
     from tqdm import tqdm
 
-    n_threads = effective_n_jobs(n_jobs)
+    n_threads = count_jobs(n_jobs, "threads")
     pool = ThreadPoolExecutor(n_threads) if n_threads > 1 else None
     with single_thread(), tqdm(disable=not progress, desc="training", unit=" steps") as bar:
         try:
@@ -44,3 +43,26 @@ def workers(n_jobs: int | None, *, progress: bool) -> Iterator[Workers]:
         finally:
             if pool is not None:
                 pool.shutdown(cancel_futures=True)
+
+
+def map_in_threads(function: Callable[[Item], Result], items: Iterable[Item], n_threads: int) -> Iterator[Result]:
+    """`function` of each item, in order, with one BLAS thread.
+
+    Only the caller's thread draws the items, and it stays one ahead of the others: so a file is read by one thread,
+    and memory does not grow with the number of items.
+    """
+    function = single_thread()(function)
+    if n_threads == 1:
+        yield from map(function, items)
+        return
+    pool = ThreadPoolExecutor(n_threads)
+    pending: deque[Future[Result]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > n_threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -167,7 +167,8 @@ class FeatureTransform(RnaTransform):
             (found.data, np.flatnonzero(present)[found.indices], found.indptr), shape=(found.shape[0], len(columns))
         )
         values = self.fitted.transform(counts.sorted_indices(), self.fitted.panel(present))
-        return values.take(np.r_[self.library_genes.get_indexer(self.genes), self.fitted.n_genes : self.fitted.size], 1)
+        library = pd.Index(self.library_genes)  # its own: an index builds its lookup table unsafely between threads
+        return values.take(np.r_[library.get_indexer(self.genes), self.fitted.n_genes : self.fitted.size], 1)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain arrays and numbers, which survive saving in `.uns`."""

@@ -6,20 +6,17 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
-from numbers import Integral
 from typing import Any, TypeVar
+
+from .._checks import count_jobs
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 
 def n_workers(n_jobs: int | None, n_tasks: int) -> int:
-    """The number of processes that `n_jobs` stands for, in joblib's convention."""
-    if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise ValueError(f"n_jobs must be a number of processes, or -1 for all cores, not {n_jobs!r}.")
-    from joblib import effective_n_jobs
-
-    return max(min(effective_n_jobs(n_jobs), n_tasks), 1)
+    """The number of processes that `n_jobs` stands for, and at most one a task."""
+    return max(min(count_jobs(n_jobs, "processes"), n_tasks), 1)
 
 
 def run_jobs(

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from tmtl._limits import require_memory
+from tmtl.model import map_in_threads
 
 from .._counts import Matrix, as_csr, check_counts, check_finite, is_dask
 from .._matrix_view import MatrixView
@@ -16,7 +17,7 @@ from .._matrix_view import MatrixView
 Result = TypeVar("Result")
 
 _BLOCK_ENTRIES = 2**24
-_MAX_BLOCK_CELLS = 8192
+_MAX_BLOCK_CELLS = 2048  # so that a small query has blocks for several threads
 _MAX_TASK_CELLS = 2**16
 _MAX_SKIPPED_ROWS = 64
 _NAN_REMEDY = "If it stands for a gene that was not measured, drop that gene or set it to zero."
@@ -108,6 +109,7 @@ def map_blocks(
     cells: pd.Index,
     by_cell: Mapping[str, np.ndarray],
     chunk_size: int | None,
+    n_threads: int,
 ) -> Iterator[tuple[slice, Result]]:
     """The rows of each block, and `function` of its values and its part of each array in `by_cell`.
 
@@ -115,7 +117,7 @@ def map_blocks(
     """
     step = chunk_size or _default_step(matrix)
     if not is_dask(matrix):
-        yield from _mapped(function, matrix, reader, cells, by_cell, step)
+        yield from _mapped(function, matrix, reader, cells, by_cell, step, n_threads)
         return
     import dask
 
@@ -146,10 +148,13 @@ def _mapped(
     cells: pd.Index,
     by_cell: Mapping[str, np.ndarray],
     step: int,
+    n_threads: int = 1,
 ) -> Iterator[tuple[slice, Result]]:
-    for rows in _spans(len(cells), step):
-        block = reader(matrix[rows], cells[rows])
-        yield rows, function(block, **{name: values[rows] for name, values in by_cell.items()})
+    def apply(block: tuple[slice, Matrix]) -> tuple[slice, Result]:
+        rows, stored = block
+        return rows, function(reader(stored, cells[rows]), **{name: values[rows] for name, values in by_cell.items()})
+
+    return map_in_threads(apply, ((rows, matrix[rows]) for rows in _spans(len(cells), step)), n_threads)
 
 
 def _default_step(matrix: Matrix) -> int:

@@ -58,11 +58,12 @@ class Query:
         by_cell: Mapping[str, np.ndarray],
         *,
         chunk_size: int | None,
+        n_threads: int,
         progress: bool,
     ) -> Iterator[tuple[slice, Result]]:
         """The rows of each block, and `function` of its values and its part of each array in `by_cell`."""
         counting, n_empty = partial(_with_empty_cells, function), 0
-        blocks = map_blocks(counting, self._matrix, self._reader, self.cells, by_cell, chunk_size)
+        blocks = map_blocks(counting, self._matrix, self._reader, self.cells, by_cell, chunk_size, n_threads)
         with tqdm(
             total=len(self.cells), desc="Predicting", unit=" cells", unit_scale=True, disable=not progress
         ) as bar:

@@ -11,7 +11,7 @@ from tmtl.model import Model
 
 from .._docs import shared_docs
 from .._store import DEFAULT_METHOD
-from ._load_model import load_model
+from ._load_model import as_model
 from ._predict_model import predict_with_model
 from ._predict_study import predict_with_study
 from ._request import Request
@@ -30,6 +30,7 @@ def predict(
     layer: str | None = None,
     rna_mod: str | None = None,
     chunk_size: int | None = None,
+    n_jobs: int | None = None,
     progress: bool = False,
     method: str = DEFAULT_METHOD,
     unseen: Literal["nan", "pooled"] = "nan",
@@ -72,7 +73,10 @@ def predict(
     rna_mod
         The query's RNA modality, if it does not have a usual name.
     chunk_size
-        The number of cells predicted at once. By default, as many as make 16 million values, and at most 8,192.
+        The number of cells predicted at once. By default, as many as make 16 million values, and at most 2,048.
+    n_jobs
+        The number of threads, which does not change the result. By default one; -1 uses every core. The blocks of a
+        Dask array are spread by its scheduler instead.
     {progress}
     method
         For a study: one of the fitted methods.
@@ -122,6 +126,7 @@ def predict(
         layer=layer,
         rna_mod=rna_mod,
         chunk_size=chunk_size,
+        n_jobs=n_jobs,
         progress=progress,
     )
     if isinstance(reference, MuData):
@@ -136,5 +141,5 @@ def predict(
     study_options = {"method": method != DEFAULT_METHOD, "unseen": unseen != "nan", "key": key != "tmtl"}
     if given := [name for name, is_given in study_options.items() if is_given]:
         raise ValueError(f"`{given[0]}` applies to a result of ts.tl.tmtl, and not to a trained model. Omit it.")
-    model = reference if isinstance(reference, Model) else load_model(reference, progress=progress)
+    model = as_model(reference, "reference", n_jobs=n_jobs, progress=progress)
     return predict_with_model(query, model, request, align=align is None or bool(align))

@@ -1,7 +1,7 @@
 """Predicting with a trained model."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from scipy import sparse
 
 from tmtl._checks import check_number
 from tmtl._limits import require_memory
-from tmtl.model import Calibration, Model
+from tmtl.model import Calibration, Model, map_in_threads
 
 from .._query import (
     BatchSample,
@@ -60,17 +60,19 @@ def predict_into(
     result = annotated_like(query, pd.Index(model.proteins, dtype=object))
     matrices = allocate(names, result.shape)
 
+    def calibrate(batch: BatchSample) -> tuple[Calibration, np.ndarray]:
+        return model.calibrate(batch.values, batch.present, align=align), query.genes.present & ~batch.present
+
     survey = Survey(query, batches)
-    calibrations, padded = [], []
-    for batch in usable_samples(survey, model, request.max_missing):
-        calibrations.append(model.calibrate(batch.values, batch.present, align=align))
-        padded.append(query.genes.present & ~batch.present)
+    samples = usable_samples(survey, model, request.max_missing)
+    calibrations, padded = zip(*map_in_threads(calibrate, samples, request.n_threads), strict=True)
     by_cell = {"domain": np.empty(n_cells, np.int32), "confidence": np.empty(n_cells, np.float32)}
     by_cell["novel"] = np.empty(n_cells, bool)
     blocks = query.map(
         _CalibratedModel(model, calibrations, padded, request.interval),
         {"domains": domains, "batches": batches.codes},
         chunk_size=request.chunk_size,
+        n_threads=request.n_threads,
         progress=request.progress,
     )
     for rows, block in blocks:
@@ -140,8 +142,8 @@ class _CalibratedModel:
     """Predicts a block of cells, each with the calibration of its batch."""
 
     model: Model
-    calibrations: list[Calibration]
-    padded: list[np.ndarray]
+    calibrations: Sequence[Calibration]
+    padded: Sequence[np.ndarray]
     interval: float | None
 
     def __call__(self, block: sparse.csr_matrix, domains: np.ndarray, batches: np.ndarray) -> dict[str, np.ndarray]:

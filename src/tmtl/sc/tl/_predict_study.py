@@ -52,7 +52,10 @@ def predict_with_study(
     )
     values = np.empty(shape, dtype=np.float32)
     by_cell = {"types": types, "batches": batches.codes}
-    for rows, block in query.map(apply, by_cell, chunk_size=request.chunk_size, progress=request.progress):
+    blocks = query.map(
+        apply, by_cell, chunk_size=request.chunk_size, n_threads=request.n_threads, progress=request.progress
+    )
+    for rows, block in blocks:
         values[rows] = block
 
     without_model = pd.Series(labels[types == _UNSEEN].astype(object))

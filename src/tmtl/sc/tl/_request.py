@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from tmtl._checks import check_count, check_number
+from tmtl._checks import check_count, check_number, count_jobs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,6 +16,7 @@ class Request:
     layer: str | None = None
     rna_mod: str | None = None
     chunk_size: int | None = None
+    n_jobs: int | None = None
     progress: bool = False
 
     def __post_init__(self) -> None:
@@ -23,3 +24,9 @@ class Request:
             check_number("max_missing", self.max_missing, 0, 1)
         if self.chunk_size is not None:
             check_count("chunk_size", self.chunk_size)
+        count_jobs(self.n_jobs, "threads")
+
+    @property
+    def n_threads(self) -> int:
+        """What `n_jobs` stands for."""
+        return count_jobs(self.n_jobs, "threads")

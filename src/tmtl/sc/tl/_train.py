@@ -8,8 +8,8 @@ import numpy as np
 from anndata import AnnData
 from mudata import MuData
 
+from tmtl._checks import count_jobs
 from tmtl.model import Model, train_model
-from tmtl.study import n_workers
 
 from .._docs import shared_docs
 from .._reference import read_reference
@@ -95,7 +95,7 @@ def train(
     if not isinstance(reference, MuData | AnnData):
         raise TypeError(f"The reference must be a MuData or an AnnData, not {type(reference).__name__}. See ts.read.")
     seed = seed_from(rng)
-    n_workers(n_jobs, 1)
+    count_jobs(n_jobs, "threads")
     if domain_key is _USUAL_KEY:
         domain_key = DEFAULT_DOMAIN_KEY if has_labels(reference, DEFAULT_DOMAIN_KEY) else None
     arrays, provenance = read_reference(
