@@ -1,6 +1,6 @@
 """Run totalVI or sciPENN on one task, in an environment of their own. imputation.py calls this.
 
-python -m venv peers && peers/bin/pip install scvi-tools==1.4.2 scikit-misc
+python -m venv peers && peers/bin/pip install scvi-tools==1.4.2 scikit-misc torch==2.13.0  # pyro fails on 2.16
 peers/bin/pip install --no-deps sciPENN==0.9.6
 """
 
