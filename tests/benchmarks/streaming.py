@@ -3,10 +3,10 @@
     python tests/benchmarks/streaming.py                                       # 500,000 and 1,000,000 cells
     python tests/benchmarks/streaming.py --cells 50000 --train-cells 20000     # a quick look
 
-Each step runs in a process of its own, on one thread unless it says so. Prediction is timed against reading the same file in chunks and
-applying scanpy's `normalize_total` and `log1p`, without scanpy's import and compilation. The files take 8 bytes for
-each stored count: 12 GB at full size. They repeat a few thousand simulated cells with thinned counts, which is quick to
-write, so the benchmark says nothing about accuracy.
+Each step runs in a process of its own, on one thread unless it says so. Prediction is timed against reading the same
+file in chunks and applying scanpy's `normalize_total` and `log1p`, without scanpy's import and compilation. The files
+take 8 bytes for each stored count: 12 GB at full size. They repeat a few thousand simulated cells with thinned counts,
+which is quick to write, so the benchmark says nothing about accuracy.
 """
 
 import argparse
@@ -132,7 +132,7 @@ def main():
         print(f"ratio:        {wall / base_wall:6.2f}  , {cpu / base_cpu:6.2f} by CPU (limit {TIME_LIMIT})")
         met += [peak < PREDICT_LIMIT_GB, wall <= TIME_LIMIT * base_wall]
         _, threaded, cpu, peak = run(*predict, "--n-jobs", 2)
-        print(f"--n-jobs 2:   {threaded:6.1f} s, {cpu:6.1f} s of CPU, {peak:.2f} GB, {wall / threaded:.2f} times faster")
+        print(f"--n-jobs 2:   {threaded:6.1f} s, {cpu:6.1f} s of CPU, {peak:.2f} GB, {wall / threaded:.2f}x faster")
         return not all([*met, peak < PREDICT_LIMIT_GB])
 
 
