@@ -6,15 +6,15 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
+from .._checks import count_jobs
 from ..runs import Workers
-from ..study import n_workers
 
 
 @contextmanager
 def workers_from(options: Mapping[str, Any]) -> Iterator[Workers]:
     """Check the options, and connect to the scheduler if there is one."""
     n_jobs, address = options.get("n_jobs"), options.get("scheduler")
-    n_workers(n_jobs, 1)
+    count_jobs(n_jobs, "processes")
     with nullcontext() if address is None else _connected(address) as client:
         yield Workers(n_jobs, client, options.get("progress", sys.stderr.isatty()))
 

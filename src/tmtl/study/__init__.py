@@ -4,7 +4,6 @@ from ._domains import Domain, cells_by_domain
 from ._inputs import StudyData, StudyOptions
 from ._jobs import JobOutput
 from ._models import FinalModels
-from ._parallel import n_workers
 from ._predictor import StudyPredictor
 from ._result import N_TOP_GENES, CellResults, StudyResult, first_method_measures
 from ._run import run_study
@@ -23,7 +22,6 @@ __all__ = [
     "StudyResult",
     "cells_by_domain",
     "first_method_measures",
-    "n_workers",
     "run_study",
     "too_small_domains",
 ]
