@@ -77,10 +77,10 @@ class Imputer:
     ) -> tuple[Calibration, float, np.ndarray]:
         """The alignment, the spread of the genes' capture rates, and the cells that are novel after it."""
         proportions, factors, spread = deconvolve(sample, present, self.atlas)
-        depth = self.features.normalize(sample, panel, factors)[1]
+        values, depth = self.features.normalize(sample, panel, factors)
         scale = (depth.mean(axis=0), np.maximum(depth.std(axis=0), 1))
         calibration = Calibration(panel, np.zeros_like(self.default_shift), factors=factors, depth=scale)
-        values, _, X = self._features(sample, calibration)
+        X = self._calibrated(values.toarray(), depth, calibration)
         gain, shift, unlikeness = estimate_shift(X, values, proportions, self.atlas, self.features, remoteness(spread))
         excess = excess_unlikeness(unlikeness)
         calibration = replace(calibration, gain=gain, shift=shift, excess_unlikeness=excess)
@@ -146,10 +146,14 @@ class Imputer:
     ) -> tuple[sparse.csr_matrix, np.ndarray, np.ndarray]:
         """The normalised counts, sparse and dense, and the aligned features."""
         values, depth = self.features.normalize(counts, calibration.panel, calibration.factors)
+        dense = values.toarray()
+        return values, dense, self._calibrated(dense, depth, calibration)
+
+    def _calibrated(self, dense: np.ndarray, depth: np.ndarray, calibration: Calibration) -> np.ndarray:
+        """The aligned features of counts that are normalised already."""
         if calibration.depth is not None:
             depth = (depth - calibration.depth[0]) / calibration.depth[1]
-        dense = values.toarray()
         X = self.features.assemble(dense, depth, calibration.panel)
         X *= calibration.gain
         X += calibration.shift
-        return values, dense, X
+        return X
