@@ -5,6 +5,7 @@ from ._file import FORMAT_VERSION, read_model
 from ._imputer import Calibration, Prediction
 from ._model import Model
 from ._reference import MIN_DOMAIN_CELLS, SMALL_PANEL, Reference
+from ._sparse import blocks
 from ._train import train_model
 from ._workers import map_in_threads
 
@@ -18,6 +19,7 @@ __all__ = [
     "Panel",
     "Prediction",
     "Reference",
+    "blocks",
     "map_in_threads",
     "read_model",
     "train_model",

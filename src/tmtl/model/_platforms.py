@@ -4,7 +4,7 @@ import numpy as np
 
 from ._features import Features
 from ._reference import Cells
-from ._sparse import with_values
+from ._sparse import blocks, with_values
 from ._workers import Workers
 
 # These were set on the development tasks of docs/model.md.
@@ -37,7 +37,7 @@ def on_other_platforms(
         X = features.transform(with_values(counts, scaled), panel)
         np.subtract(X, offsets[cells.batches[rows[span]]], out=pool[span])
 
-    spans = [slice(start, start + _BLOCK_CELLS) for start in range(0, len(rows), _BLOCK_CELLS)]
+    spans = blocks(len(rows), _BLOCK_CELLS)
     for job in [workers.submit(fill, span, rng.integers(_N_PLATFORMS, size=len(rows[span]))) for span in spans]:
         job.result()
     pool[:, features.depth] = cells.X[rows, features.depth]

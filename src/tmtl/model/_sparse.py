@@ -11,9 +11,9 @@ CountRows = Any
 _READ_CELLS, _BLOCK_CELLS = 4096, 512
 
 
-def blocks(n_rows: int) -> list[slice]:
-    """Runs of rows that fit the cache when they are made dense."""
-    return [slice(start, min(start + _BLOCK_CELLS, n_rows)) for start in range(0, n_rows, _BLOCK_CELLS)]
+def blocks(n_rows: int, size: int = _BLOCK_CELLS) -> list[slice]:
+    """Runs of `size` rows, and then the rest. By default they fit the cache when they are made dense."""
+    return [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
 
 
 def row_sums(values: np.ndarray, indptr: np.ndarray) -> np.ndarray:

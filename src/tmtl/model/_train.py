@@ -20,7 +20,7 @@ from ._members import PRIOR, Members, Setting
 from ._mixture import Mixture
 from ._model import Model
 from ._reference import MIN_DOMAIN_CELLS, SMALL_PANEL, Cells, Reference, balanced_rows, clr, encode
-from ._sparse import group_sums, read_rows, row_sums, spread_rows, with_values
+from ._sparse import blocks, group_sums, read_rows, row_sums, spread_rows, with_values
 from ._validation import Validated, across_batches
 from ._workers import Workers, workers
 
@@ -95,9 +95,9 @@ def _read_counts(
 
 
 def _transform(features: Features, counts: sparse.csr_matrix, present: np.ndarray, pool: Workers) -> np.ndarray:
-    panel, starts = features.panel(present), range(0, counts.shape[0], 4096)
-    blocks = [pool.submit(features.transform, counts[start : start + 4096], panel) for start in starts]
-    return np.concatenate([block.result() for block in blocks])
+    panel = features.panel(present)
+    parts = [pool.submit(features.transform, counts[rows], panel) for rows in blocks(counts.shape[0], 4096)]
+    return np.concatenate([part.result() for part in parts])
 
 
 def _in_terms_of(base: Model, pilot: Cells, labels: list[str], present: np.ndarray) -> tuple[Cells, list[str]]:

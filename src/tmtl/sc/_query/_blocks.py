@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from tmtl._limits import require_memory
-from tmtl.model import map_in_threads
+from tmtl.model import blocks, map_in_threads
 
 from .._counts import Matrix, as_csr, check_counts, check_finite, is_dask
 from .._matrix_view import MatrixView
@@ -93,11 +93,11 @@ def read_rows(matrix: Matrix, reader: BlockReader, cells: pd.Index, rows: np.nda
             wanted = rows[slice(*np.searchsorted(rows, [span.start, span.stop]))]
             if len(wanted):
                 tasks.append(dask.delayed(_pick)(pieces, shared, cells[wanted], wanted - span.start))
-        blocks = dask.compute(*tasks)
+        samples = dask.compute(*tasks)
     else:
-        parts = (rows[span] for span in _spans(len(rows), step))
-        blocks = [reader(_stored_rows(matrix, part, step), cells[part]) for part in parts]
-    values = sparse.vstack(blocks, format="csr")
+        parts = (rows[span] for span in blocks(len(rows), step))
+        samples = [reader(_stored_rows(matrix, part, step), cells[part]) for part in parts]
+    values = sparse.vstack(samples, format="csr")
     values.sort_indices()  # so that no sum over a cell's genes depends on the order in which they were stored
     return values
 
@@ -154,15 +154,11 @@ def _mapped(
         rows, stored = block
         return rows, function(reader(stored, cells[rows]), **{name: values[rows] for name, values in by_cell.items()})
 
-    return map_in_threads(apply, ((rows, matrix[rows]) for rows in _spans(len(cells), step)), n_threads)
+    return map_in_threads(apply, ((rows, matrix[rows]) for rows in blocks(len(cells), step)), n_threads)
 
 
 def _default_step(matrix: Matrix) -> int:
     return int(np.clip(_BLOCK_ENTRIES // max(1, matrix.shape[1]), 1, _MAX_BLOCK_CELLS))
-
-
-def _spans(n_rows: int, step: int) -> Iterator[slice]:
-    return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
 
 
 def _stored_rows(matrix: Matrix, rows: np.ndarray, step: int) -> Matrix:
