@@ -10,6 +10,7 @@ from pathlib import Path
 from packaging.version import Version
 
 import tmtl
+import tmtl.sc as ts
 
 FLOORS = {
     "solver": 1,
@@ -19,10 +20,12 @@ FLOORS = {
     "model": 4,
     "data": 5,
     "io": 6,
-    "sc": 7,
-    "runs": 8,
-    "report": 8,
-    "cli": 9,
+    "predict": 7,
+    "analysis": 7,
+    "sc": 8,
+    "runs": 9,
+    "report": 9,
+    "cli": 10,
 }
 ROOT = Path(tmtl.__file__).parent
 
@@ -50,7 +53,7 @@ def test_no_floor_imports_a_higher_one():
     edges = {((*package, "")[1], name[1]) for path, package, name in imports() if path not in entry_points}
     assert ("estimators", "solver") in edges
     assert [(a, b) for a, b in edges if FLOORS.get(b, 0) > FLOORS.get(a, 0)] == []
-    assert not edges & {("study", "model"), ("model", "study")}
+    assert not edges & {("study", "model"), ("model", "study"), ("predict", "analysis"), ("analysis", "predict")}
 
 
 def test_a_module_is_imported_only_from_within_its_package():
@@ -81,13 +84,19 @@ def test_no_files_import_each_other_in_a_circle():
     TopologicalSorter(graph).prepare()  # its error lists the circle
 
 
-def test_only_the_public_part_of_sc_is_used_above_it():
-    private = [
-        f"{path.relative_to(ROOT)} imports {'.'.join(name)}"
-        for path, package, name in imports()
-        if name[1] == "sc" and package[1:2] != ("sc",) and any(part.startswith("_") for part in name)
-    ]
-    assert not private, "\n".join(private)
+def test_the_tools_show_only_their_api():
+    shown = {name for name in vars(ts.tl) if not name.startswith("_")}
+    assert shown == {*ts.tl.__all__, "load_model"}
+
+
+def test_the_model_is_grouped_by_job():
+    assert len(list((ROOT / "model").glob("*.py"))) <= 14
+
+
+def test_the_tests_mirror_the_source():
+    tests = Path(__file__).parent
+    folders = {path.parent.relative_to(tests) for path in tests.rglob("test_*.py")}
+    assert [folder for folder in folders if not (ROOT / folder / "__init__.py").exists()] == []
 
 
 def test_tests_share_code_only_through_support():

@@ -17,8 +17,8 @@ import numpy as np
 
 from tmtl.arrays import read_rows, workers
 from tmtl.cli._study_list import open_studies, read_study_list
-from tmtl.model import FittedStudy, compacted, join_studies, read_model
-from tmtl.model._train import origin
+from tmtl.model import FittedReference, compacted, join_studies, read_model
+from tmtl.model.training._train import origin
 from tmtl.sc.tl._training import StudyOptions, read_studies, with_own_options
 
 STUDIES = Path(__file__).parents[2] / "data_manifests" / "human_immune" / "studies.toml"
@@ -52,7 +52,7 @@ def references():
 def fit_study(name):
     """One study's own model, without the threads that fitted it."""
     with workers(None, progress=False) as pool:
-        fitted = FittedStudy.of(references()[0][name], 0, pool)
+        fitted = FittedReference.of(references()[0][name], 0, pool)
     members = replace(fitted.fit.members, context=None, training=None, cells=None, own=None, transfer=None)
     study = replace(fitted.study, context=replace(fitted.study.context, workers=None))
     return replace(fitted, study=study, fit=replace(fitted.fit, members=members))

@@ -25,7 +25,7 @@ from imputation import cheap_recipe
 import tmtl.sc as ts
 from tmtl.arrays import clr, pearson, read_rows, spread_rows, workers
 from tmtl.model._mixture import Mixture
-from tmtl.model._study import Study, StudyFit
+from tmtl.model.training._reference_fit import ReferenceFit, SampledReference
 from tmtl.sc.tl._training import StudyOptions, read_studies
 
 LIU, TRIANA, WANG = "liu2021_pbmc", "triana2021_bm", "wang2020_pbmc"
@@ -35,8 +35,8 @@ QUERY_CELLS = 4000
 def single_study(name):
     """A study's genes and its imputer, as `train` fits it, and the same without transfer between its cell types."""
     with workers(None, progress=False) as pool:
-        study = Study.read(references()[0][name], None, 0, pool).with_usable_types()
-        fit = StudyFit.fit(study.cells, study.context, holds_out_batches=False)
+        study = SampledReference.read(references()[0][name], None, 0, pool).with_usable_types()
+        fit = ReferenceFit.fit(study.cells, study.context, holds_out_batches=False)
     blend = {"own": fit.blend["own"] + fit.blend["transfer"], "network": fit.blend["network"]}
     return study.genes, fit.imputer, replace(fit.imputer, mixture=Mixture.blend(fit.members.mixtures(), blend))
 

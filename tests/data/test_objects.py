@@ -25,7 +25,7 @@ from support.forms import (
 import tmtl.sc as ts
 from tmtl.data import no_pulling, prepared_data, preprocessing_log, resolve_labels
 from tmtl.data.names import GeneNames
-from tmtl.data.query import ReferenceRna, open_query
+from tmtl.predict.query import ReferenceRna, open_query
 
 pytestmark = strict
 FORMATS = [np.array, np.asfortranarray, sparse.csr_matrix, sparse.csc_matrix, sparse.csr_array, sparse.csc_array]

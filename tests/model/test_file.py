@@ -34,9 +34,10 @@ def rewrite(path, name, change):
 
 def test_a_saved_model_predicts_the_same(trained, saved, query):
     loaded = read_model(saved)
-    before, after = (predict(model, query, interval=0.9) for model in (trained, loaded))
-    for name in ("values", "domain", "confidence", "novel", "radii"):
+    before, after = (predict(model, query) for model in (trained, loaded))
+    for name in ("values", "domain", "confidence", "novel"):
         np.testing.assert_array_equal(getattr(before, name), getattr(after, name))
+    np.testing.assert_array_equal(loaded.scores.radii(0.9), trained.scores.radii(0.9))
     assert loaded.info == trained.info
 
 
@@ -94,10 +95,9 @@ def test_a_file_of_format_1_predicts_as_it_did():
     model = read_model(DATA / "format_1.tmtl")
     with np.load(DATA / "format_1.npz") as expected:
         counts = sparse.csr_matrix(expected["counts"], dtype=np.float32)
-        predicted = model.predict(
-            counts, model.fit_alignment(counts, np.ones(counts.shape[1], bool), align=False), interval=0.9
-        )
-        for name in ("values", "confidence", "radii"):
+        predicted = model.predict(counts, model.fit_alignment(counts, np.ones(counts.shape[1], bool), align=False))
+        np.testing.assert_allclose(model.scores.radii(0.9)[predicted.domain], expected["radii"], atol=1e-4)
+        for name in ("values", "confidence"):
             np.testing.assert_allclose(getattr(predicted, name), expected[name], atol=1e-4)
         assert list(model.domains[predicted.domain]) == list(expected["domain"])
         np.testing.assert_array_equal(predicted.novel, expected["novel"])

@@ -10,11 +10,12 @@ from tmtl.model import train_model
 
 
 def test_new_cells_are_predicted_typed_and_covered(trained, query):
-    predicted = predict(trained, query, interval=0.9)
+    predicted = predict(trained, query)
     assert relative_mse(predicted.values, query) < 0.35
     assert (trained.domains[predicted.domain] == query.types).mean() > 0.99
     assert predicted.novel.mean() < 0.05
-    assert (abs(predicted.values - query.clr) <= predicted.radii).mean() == pytest.approx(0.9, abs=0.03)
+    radii = trained.scores.radii(0.9)[predicted.domain]
+    assert (abs(predicted.values - query.clr) <= radii).mean() == pytest.approx(0.9, abs=0.03)
     measured = [np.corrcoef(a, b)[0, 1] for a, b in zip(predicted.values.T, query.clr.T, strict=True)]
     np.testing.assert_allclose(trained.scores.pearson, measured, atol=0.08)
 

@@ -74,9 +74,9 @@ def calibrated(model, toy, *, align=True, missing=()):
     return counts, model.fit_alignment(counts, present, align=align)
 
 
-def predict(model, toy, *, align=True, missing=(), labelled=False, **options):
+def predict(model, toy, *, align=True, missing=(), labelled=False):
     domains = model.domains.get_indexer(toy.types) if labelled else None
-    return model.predict(*calibrated(model, toy, align=align, missing=missing), domains=domains, **options)
+    return model.predict(*calibrated(model, toy, align=align, missing=missing), domains=domains)
 
 
 def relative_mse(values, toy):

@@ -36,7 +36,7 @@ def add_parser(subparsers: Any) -> None:
 
 
 def _handle(args: Namespace) -> int:
-    from tmtl.data.predictions import antibodies_of
+    from tmtl.analysis.evaluation import antibodies_of
     from tmtl.io import open_backed
     from tmtl.sc import tl
 

@@ -41,9 +41,9 @@ def add_parser(subparsers: Any) -> None:
 
 
 def _handle(args: Namespace) -> int:
-    from tmtl.data.query import Cluster, Request
     from tmtl.io import open_backed, prediction_file
-    from tmtl.sc.tl import predict_to_h5ad
+    from tmtl.predict import predict_to_h5ad
+    from tmtl.predict.query import Cluster, Request
 
     from ..sc import load_model
     from ._workers import connected

@@ -7,7 +7,7 @@ from typing import Any
 
 from tmtl._text import suggest
 from tmtl.io import manifest_names, open_backed
-from tmtl.sc.tl import training_defaults
+from tmtl.sc._model import training_defaults
 
 from ._config import read_toml
 from ._console import VerbatimError

@@ -60,7 +60,8 @@ def _handle(args: Namespace) -> int:
     from tmtl.io import open_backed, read_names
 
     from .._files import atomic_path
-    from ..sc.tl import train, training_defaults
+    from ..sc._model import training_defaults
+    from ..sc.tl import train
     from ._study_list import open_studies, read_study_list
 
     if (args.input is None) == (args.studies is None):

@@ -14,17 +14,32 @@ from ._counts import (
     COUNTS_LAYER,
     PREVIOUS_X,
     Counts,
+    candidates,
     find_counts,
     find_values,
     layer_choices,
     layer_names,
     matrix_of,
+    other_layers,
     require_layer,
+    wider_raw,
 )
 from ._matched_cells import with_matched_cells
-from ._matrices import Matrix, as_csr, as_dense, check_counts, is_dask, is_stored, row_slices
-from ._matrix_view import MatrixView, by_gene, read_together
-from ._mudata import build_mudata, colors_of, no_pulling, take_cells, take_part, with_modalities
+from ._matrices import (
+    Matrix,
+    as_csr,
+    as_dense,
+    check_counts,
+    check_finite,
+    in_memory,
+    is_dask,
+    is_stored,
+    row_slices,
+    rows_per_chunk,
+)
+from ._matrix_view import GeneColumns, MatrixView, by_gene, read_together
+from ._mudata import build_mudata, colors_of, no_pulling, own_arrays, take_cells, take_part, take_rows, with_modalities
+from ._normalization import Kind, Normalization
 from ._prepare_options import DEFAULT_TARGET_SUM, PrepareOptions
 from ._prepared import (
     FORMAT_VERSIONS,

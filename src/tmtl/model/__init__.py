@@ -4,11 +4,10 @@ from ._cell_types import ANY_NEW, CLUSTER_NUMBER
 from ._compact import compacted
 from ._evidence import HeldOut
 from ._file import FORMAT_VERSION
-from ._imputer import Alignment, Prediction
+from ._imputer import Prediction
 from ._model import READY_MODELS, Model, read_model
 from ._reference import MIN_DOMAIN_CELLS, Reference
-from ._residuals import Correction
-from ._scores import HeldOutScores
-from ._studies import FittedStudy, join_studies, train_on_studies
-from ._train import train_model
-from ._verdicts import StainVerdicts
+from .alignment import Alignment
+from .joining import FittedReference, join_studies, train_on_studies
+from .parts import AntibodyUpdate, HeldOutScores, StainVerdicts
+from .training import train_model

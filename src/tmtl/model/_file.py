@@ -20,11 +20,13 @@ from ._layout import Layout, is_optional, read_array, write_array
 from ._mixture import Mixture
 from ._network import Network
 from ._prototypes import Prototypes
-from ._scores import HeldOutScores
+from .parts import HeldOutScores
 
 FORMAT, FORMAT_VERSION = "tmtl-model", 2
 MAX_MODEL_BYTES, MAX_HEADER_BYTES = 2**32, 2**24  # unpacked
 _HEADER = "model.json"
+#: The arrays whose names in the file are not those of their attributes.
+_STORED_AS = {"max_values": "ceiling"}
 _NAMES = ("genes", "gene_ids", "proteins", "domains")
 
 
@@ -47,7 +49,8 @@ def write_parts(model: Any, optional_parts: Mapping[str, Any], path: str | PathL
         for folder, part in [*parts.items(), ("", imputer), ("", model)]:
             for name in part.LAYOUT:
                 if (value := getattr(part, name)) is not None:
-                    with archive.open(zipfile.ZipInfo(f"{folder}{name}.npy"), "w", force_zip64=True) as file:
+                    member = zipfile.ZipInfo(f"{folder}{_STORED_AS.get(name, name)}.npy")
+                    with archive.open(member, "w", force_zip64=True) as file:
                         write_array(file, value)
 
 
@@ -109,9 +112,10 @@ def _assemble(
             del lengths[own_axis]
         found = {}
         for name, axes in layout.items():
-            if folder + name in sizes or not is_optional(axes):
-                with archive.open(f"{folder}{name}.npy") as file:
-                    found[name] = read_array(file, folder + name, axes, lengths, sizes[folder + name])
+            member = folder + _STORED_AS.get(name, name)
+            if member in sizes or not is_optional(axes):
+                with archive.open(f"{member}.npy") as file:
+                    found[name] = read_array(file, member, axes, lengths, sizes[member])
         return found
 
     def part(kind: Any, name: str) -> Any:

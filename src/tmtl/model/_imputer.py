@@ -7,13 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Features, blocks
-from ._alignment import Alignment, fit_alignment
 from ._layout import Layout
 from ._mixture import Mixture
 from ._network import Network, softmax
-from ._novelty import DOUBTFUL_SHARE, usual_genes
-from ._platform_groups import platform_groups
 from ._prototypes import Prototypes, responsibilities
+from .alignment import DOUBTFUL_SHARE, Alignment, fit_alignment, platform_groups, usual_genes
 
 # Dense counts fit the cache only for a few cells, while each type's coefficients are best read once for many.
 _DENSE_CELLS, _PREDICTED_CELLS = 512, 2048
@@ -22,14 +20,13 @@ _MIN_PROBABILITY = 0.02  # subtracted from all, so that a cell needs few types' 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """Each cell's proteins, likeliest type with its probability, whether it is novel, and intervals' half-widths."""
+    """Each cell's proteins, likeliest type with its probability, and whether it is novel."""
 
     values: np.ndarray
     domain: np.ndarray
     confidence: np.ndarray
     novel: np.ndarray
     probabilities: np.ndarray
-    radii: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +34,7 @@ class Imputer:
     """The numerical part of a model."""
 
     LAYOUT: ClassVar[Layout] = {
-        "ceiling": "proteins",
+        "max_values": "proteins",
         "default_shift": "features",
     }
 
@@ -47,18 +44,14 @@ class Imputer:
     networks: tuple[Network, ...]
     mixture: Mixture
     #: The largest value that is predicted for each protein.
-    ceiling: np.ndarray
+    max_values: np.ndarray
     #: The shift of an unaligned query: zero, unless the model was adapted, and then that of the pilot.
     default_shift: np.ndarray
 
     def fit_alignment(self, sample: sparse.csr_matrix, present: np.ndarray, *, align: bool) -> Alignment:
         """Learn a query's alignment from a sample of its cells."""
-
-        def proteins(X: np.ndarray) -> np.ndarray:
-            return self.mixture.predict(X, *self.route(X)[1:]).clip(0, self.ceiling)
-
         parts = (self.features, self.prototypes, self.default_shift)
-        return fit_alignment(sample, present, *parts, proteins if align else None)
+        return fit_alignment(sample, present, *parts, self.proteins if align else None)
 
     def fewest_genes(self, n_detected: np.ndarray, present: np.ndarray) -> float:
         """Given the numbers of genes that some barcodes show, the number under which one may be an empty droplet."""
@@ -74,7 +67,7 @@ class Imputer:
         """Predict any cells of an aligned query. `domains` gives the codes of known types, and -1 for the others."""
         n = counts.shape[0]
         result = Prediction(
-            np.empty((n, len(self.ceiling)), np.float32),
+            np.empty((n, len(self.max_values)), np.float32),
             np.empty(n, np.intp),
             np.empty(n, np.float32),
             np.empty(n, bool),
@@ -91,10 +84,15 @@ class Imputer:
             predicted = self.mixture.predict(X, weights, outputs)
             if alignment.smoother is not None:
                 predicted = alignment.smoother(dense, predicted)
-            np.clip(predicted, 0, self.ceiling, out=result.values[rows])
+            np.clip(predicted, 0, self.max_values, out=result.values[rows])
             result.probabilities[rows] = probabilities
             result.domain[rows], result.confidence[rows] = probabilities.argmax(axis=1), probabilities.max(axis=1)
         return result
+
+    def proteins(self, X: np.ndarray) -> np.ndarray:
+        """The proteins of cells whose features need no alignment."""
+        _, weights, outputs = self.route(X)
+        return self.mixture.predict(X, weights, outputs).clip(0, self.max_values)
 
     def route(
         self, X: np.ndarray, domains: np.ndarray | None = None

@@ -1,6 +1,6 @@
 """The trained model: its numbers, their names, and what it was trained on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar
@@ -10,15 +10,11 @@ import pandas as pd
 from scipy import sparse
 
 from ..solver import single_thread
-from ._calls import Calls
 from ._file import read_parts, write_parts
-from ._imputer import Alignment, Imputer, Prediction
+from ._imputer import Imputer, Prediction
 from ._layout import Layout
-from ._residuals import Residuals
-from ._samples import SampleErrors
-from ._scores import HeldOutScores
-from ._silent_genes import SilentGenes
-from ._verdicts import StainVerdicts
+from .alignment import Alignment
+from .parts import Calls, HeldOutScores, Residuals, SampleErrors, SilentGenes, StainVerdicts
 
 #: The models that come with the package, by name.
 READY_MODELS = {"human_immune": Path(__file__).with_name("ready") / "human_immune.tmtl"}
@@ -108,18 +104,11 @@ class Model:
             return self.imputer.fit_alignment(sample, present, align=align)
 
     def predict(
-        self,
-        counts: sparse.csr_matrix,
-        alignment: Alignment,
-        *,
-        domains: np.ndarray | None = None,
-        interval: float | None = None,
+        self, counts: sparse.csr_matrix, alignment: Alignment, *, domains: np.ndarray | None = None
     ) -> Prediction:
         """Predict any cells of that batch. `domains` holds positions in `self.domains`, and -1 for cells to route."""
-        radii = None if interval is None else self.scores.radii(interval)
         with single_thread():
-            prediction = self.imputer.predict(counts, alignment, domains)
-        return prediction if radii is None else replace(prediction, radii=radii[prediction.domain])
+            return self.imputer.predict(counts, alignment, domains)
 
 
 def read_model(path: str | PathLike[str]) -> Model:

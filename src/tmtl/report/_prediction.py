@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from tmtl.analysis import group_means, labels_of, novel_cells
+from tmtl.analysis.evaluation import FAIR, GOOD, VERDICTS
+
 from ..data import matrix_of
-from ..data.predictions import FAIR, GOOD, VERDICTS, group_means, labels_of, novel_cells
 from ..sc import pl
 from ._figures import image_files, shortened
 from ._page import render

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any, Self
 
 from tmtl.data import DEFAULT_DOMAIN_KEY, PrepareOptions
-from tmtl.sc.tl import DEFAULT_MIN_CELLS, Selection
+from tmtl.sc._study import DEFAULT_MIN_CELLS, Selection
 
 from .._checks import check_count
 from ..estimators import FitOptions

@@ -12,7 +12,7 @@ from mudata import MuData
 from tmtl._text import sample
 from tmtl.data import prepared_data, resolve_labels
 from tmtl.io import require_storable, write_hdf5
-from tmtl.sc.tl import fit_and_store
+from tmtl.sc._study import fit_and_store
 
 from .. import __version__
 from ..sc import pp

@@ -1,6 +1,5 @@
-"""What joins the trained model to AnnData and MuData."""
+"""Reading a reference, or a pilot, out of AnnData and MuData."""
 
+from ._defaults import recipe_of, training_defaults
 from ._pilot import named_like_base
-from ._predict import predict_with_model
-from ._predict_file import predict_to_h5ad
 from ._reference import read_reference

@@ -15,9 +15,9 @@ from tmtl.arrays import clr, spread_rows, unit_columns
 from tmtl.data import MatrixView, find_modality, view_as_mudata
 from tmtl.data.checks import warn_of_cluster_numbers
 from tmtl.data.names import Overrides, distinct_genes, match_antibodies
-from tmtl.data.query import Query, QuerySampler, open_query
 from tmtl.model import Model, Reference
-from tmtl.sc._model._align import expected_by, usable_samples
+from tmtl.predict import expected_by, usable_samples
+from tmtl.predict.query import Query, QuerySampler, open_query
 
 logger = logging.getLogger(__name__)
 

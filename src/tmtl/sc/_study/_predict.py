@@ -12,17 +12,10 @@ from scipy import sparse
 from tmtl._checks import check_number
 from tmtl._text import sample, warn
 from tmtl.data import RnaTransform, why_dropped
+from tmtl.data.checks import warn_of_cluster_numbers
 from tmtl.data.names import GeneNames
-from tmtl.data.query import (
-    Query,
-    QuerySampler,
-    ReferenceRna,
-    Request,
-    open_query,
-    predict_cells,
-    warn_of_cluster_numbers,
-)
 from tmtl.data.results import StoredResult, load
+from tmtl.predict.query import Query, QuerySampler, ReferenceRna, Request, open_query, predict_cells
 from tmtl.study import StudyPredictor
 
 logger = logging.getLogger(__name__)

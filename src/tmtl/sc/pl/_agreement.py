@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from tmtl.data.predictions import Comparison
+from tmtl.analysis.evaluation import Comparison
 from tmtl.data.results import DEFAULT_METHOD, load, position, stored_rows
 
 from .._docs import shared_docs

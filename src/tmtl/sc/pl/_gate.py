@@ -12,9 +12,9 @@ from anndata import AnnData
 
 from tmtl._checks import check_number
 from tmtl._text import warn
+from tmtl.analysis import as_prediction, labels_of, warn_if_transformed
 from tmtl.arrays import spread_rows
 from tmtl.data import MatrixView, as_dense, has_labels, matrix_of
-from tmtl.data.predictions import as_prediction, labels_of, warn_if_transformed
 
 from .._docs import shared_docs
 from ._selection import protein_position

@@ -7,7 +7,8 @@ import pandas as pd
 from anndata import AnnData
 
 from tmtl._checks import check_count
-from tmtl.data.predictions import Design, as_prediction, compare_conditions
+from tmtl.analysis import as_prediction
+from tmtl.analysis.conditions import Design, compare_conditions
 
 
 def differential(

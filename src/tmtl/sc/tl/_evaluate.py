@@ -6,7 +6,7 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from tmtl.data.predictions import Comparison
+from tmtl.analysis.evaluation import Comparison
 
 
 def evaluate(

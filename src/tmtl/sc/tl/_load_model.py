@@ -1,7 +1,6 @@
 """Models from files, and from public data sets by name."""
 
 import hashlib
-import json
 import logging
 import sys
 from collections.abc import Iterator
@@ -10,19 +9,16 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from anndata import AnnData
 from filelock import FileLock
 from tqdm.auto import tqdm
 
-from tmtl import __version__
 from tmtl._text import sample, warn
-from tmtl.data import DEFAULT_DOMAIN_KEY, resolve_modalities, view_as_mudata
-from tmtl.data.checks import isotype_controls
-from tmtl.io import Manifest, Opened, cache_folder, is_manifest, load_manifest, manifest_names, open_backed
+from tmtl.io import Manifest, cache_folder, is_manifest, load_manifest, manifest_names, open_backed
 from tmtl.model import READY_MODELS, Model, read_model
+from tmtl.sc._model import recipe_of, training_defaults
 
 from .._docs import shared_docs
-from ._training import StudyOptions, train_on_one
+from ._training import ReferenceOptions, train_on_one
 
 logger = logging.getLogger(__name__)
 
@@ -74,21 +70,6 @@ def as_model(model: Model | str | PathLike[str], name: str, **options: Any) -> M
     return model if isinstance(model, Model) else load_model(model, **options)
 
 
-def training_defaults(opened: Opened) -> dict[str, Any]:
-    """The arguments of `train` that follow from an input: its origin, and a manifest's columns and controls."""
-    manifest = opened.manifest
-    if manifest is None:
-        return {"source": {"files": [path.name for path in opened.files.values()], "sha256": opened.sha256}}
-    mdata = view_as_mudata(opened.data) if isinstance(opened.data, AnnData) else opened.data
-    origin = {"data_set": manifest.name, "citation": manifest.citation, "sha256": manifest.sha256}
-    return {
-        "batch_key": "batch" if "batch" in manifest.keys else None,
-        "sample_key": "donor" if "donor" in manifest.keys else None,
-        "exclude_proteins": isotype_controls(mdata.mod[resolve_modalities(mdata)[1]].var_names),
-        "source": origin | {"recipe": _recipe(manifest)},
-    } | ({"domain_key": DEFAULT_DOMAIN_KEY} if DEFAULT_DOMAIN_KEY in manifest.keys else {})
-
-
 def _cached_model(manifest: Manifest, *, n_jobs: int | None, progress: bool) -> Model:
     # Manifests in different folders may share a name.
     place = hashlib.sha256(bytes(manifest.path.resolve())).hexdigest()[:8]
@@ -103,7 +84,7 @@ def _cached_model(manifest: Manifest, *, n_jobs: int | None, progress: bool) -> 
         elif progress:
             tqdm.write(f"Training a model on {manifest.name}, once. It will be kept in {path.parent}.", sys.stderr)
         with open_backed(manifest.path) as opened:
-            options = StudyOptions(**training_defaults(opened))
+            options = ReferenceOptions(**training_defaults(opened))
             model = train_on_one(opened.data, options, None, n_jobs=n_jobs, progress=progress)
         try:
             model.save(path)
@@ -112,18 +93,12 @@ def _cached_model(manifest: Manifest, *, n_jobs: int | None, progress: bool) -> 
     return model
 
 
-def _recipe(manifest: Manifest) -> str:
-    """A checksum of everything that decides a data set's model."""
-    parts = [__version__, manifest.sha256, manifest.layout.get("layer"), manifest.keys, manifest.subset]
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
-
-
 def _if_current(path: Path, manifest: Manifest) -> Model | None:
     try:
         model = read_model(path)
     except (OSError, ValueError):
         return None
-    return model if model.info["source"].get("recipe") == _recipe(manifest) else None
+    return model if model.info["source"].get("recipe") == recipe_of(manifest) else None
 
 
 @contextmanager

@@ -8,10 +8,10 @@ from anndata import AnnData
 from mudata import MuData
 
 from tmtl._checks import check_choice
-from tmtl.data.query import Request
 from tmtl.data.results import DEFAULT_METHOD
 from tmtl.model import Model
-from tmtl.sc._model import predict_with_model
+from tmtl.predict import predict_with_model
+from tmtl.predict.query import Request
 from tmtl.sc._study import predict_with_study
 
 from .._docs import shared_docs

@@ -14,7 +14,7 @@ from tmtl.model import Model
 from .._docs import shared_docs
 from ._load_model import as_model
 from ._tmtl import seed_from
-from ._training import USUAL_KEY, StudyOptions, train_on_one, train_on_several, with_own_options
+from ._training import USUAL_KEY, ReferenceOptions, train_on_one, train_on_several, with_own_options
 
 
 @shared_docs()
@@ -104,7 +104,7 @@ def train(
         )
     count_jobs(n_jobs, "threads")
     run = {"seed": seed_from(rng), "n_jobs": n_jobs, "progress": progress}
-    options = StudyOptions(
+    options = ReferenceOptions(
         domain_key=domain_key,
         batch_key=batch_key,
         sample_key=sample_key,

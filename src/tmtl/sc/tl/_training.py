@@ -30,7 +30,7 @@ _KEYS = ("domain_key", "batch_key", "sample_key")
 
 
 @dataclass(frozen=True, kw_only=True)
-class StudyOptions:
+class ReferenceOptions:
     """The arguments of these names of `train`, which may differ between studies."""
 
     domain_key: str | None = USUAL_KEY
@@ -53,10 +53,10 @@ class StudyOptions:
                 raise TypeError(f"`{name}` must map each name to a name or to None, not be {given!r}.")
 
 
-Studies = Mapping[str, tuple[MuData | AnnData, StudyOptions]]
+Studies = Mapping[str, tuple[MuData | AnnData, ReferenceOptions]]
 
 
-def train_on_one(data: MuData | AnnData, options: StudyOptions, base: Model | None, **run: Any) -> Model:
+def train_on_one(data: MuData | AnnData, options: ReferenceOptions, base: Model | None, **run: Any) -> Model:
     """The model of one reference, whose proteins keep their names."""
     reference, source = _read(data, options)
     overrides = {str(label): name for label, name in (options.cell_types or {}).items()}
@@ -105,11 +105,11 @@ def read_studies(studies: Studies) -> tuple[dict[str, Reference], dict[str, Any]
     return references, sources, overrides
 
 
-def with_own_options(given: Mapping[str, Any], shared: StudyOptions) -> Studies:
+def with_own_options(given: Mapping[str, Any], shared: ReferenceOptions) -> Studies:
     """Each study with the `shared` options that apply to it, and with its own. Each must apply to some study."""
     if not given:
         raise ValueError("The mapping of studies is empty. Pass {'name': data, ...}.")
-    studies, allowed = {}, [field.name for field in fields(StudyOptions)]
+    studies, allowed = {}, [field.name for field in fields(ReferenceOptions)]
     excluded = [shared.exclude_proteins] if isinstance(shared.exclude_proteins, str) else list(shared.exclude_proteins)
     found_keys, found_proteins = set(), set()
     for name, value in given.items():
@@ -144,12 +144,12 @@ def with_own_options(given: Mapping[str, Any], shared: StudyOptions) -> Studies:
     return studies
 
 
-def _panel(data: MuData | AnnData, options: StudyOptions) -> pd.Index:
+def _panel(data: MuData | AnnData, options: ReferenceOptions) -> pd.Index:
     mdata = view_as_mudata(data, prot_mod=options.prot_mod) if isinstance(data, AnnData) else data
     return unique_names(mdata.mod[resolve_modalities(mdata, options.rna_mod, options.prot_mod)[1]].var_names)
 
 
-def _read(data: MuData | AnnData, options: StudyOptions) -> tuple[Reference, dict[str, Any]]:
+def _read(data: MuData | AnnData, options: ReferenceOptions) -> tuple[Reference, dict[str, Any]]:
     reading = {field.name: getattr(options, field.name) for field in fields(options)}
     del reading["cell_types"], reading["source"]
     if options.domain_key is USUAL_KEY:

@@ -1,0 +1,6 @@
+"""What is done with a prediction or with measured CITE-seq: one package for each tool.
+
+A tool that takes a prediction needs nothing else, and the prediction may have been saved, subset or joined since.
+"""
+
+from ._access import as_prediction, group_means, labels_of, novel_cells, warn_if_transformed

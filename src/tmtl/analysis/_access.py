@@ -1,0 +1,68 @@
+"""Reading a prediction, whose matrices may be on disk."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from tmtl._text import warn
+from tmtl.arrays import group_sums
+from tmtl.data import Matrix, MatrixView, as_dense, in_memory, labels_as_text, resolve_labels, row_slices
+
+JOIN_ADVICE = 'Join predictions with anndata.concat(..., merge="first", uns_merge="first"), which keeps them.'
+
+
+def as_prediction(predicted: Any) -> AnnData:
+    """A result of `predict` with its tables in memory, which `read_lazy` leaves on disk. Anything else is refused."""
+    if not isinstance(predicted, AnnData):
+        raise TypeError(f"Expected the AnnData that ts.tl.predict returns, not {type(predicted).__name__}.")
+    if not predicted.n_obs or not predicted.n_vars:
+        raise ValueError(f"The prediction has {predicted.n_obs} cells and {predicted.n_vars} proteins: it is empty.")
+    if not predicted.isbacked and predicted.X is None:
+        raise ValueError("The prediction has no .X. Pass what ts.tl.predict returns.")
+    if isinstance(predicted.obs, pd.DataFrame):
+        return predicted
+    varm = {name: in_memory(array) for name, array in predicted.varm.items()}
+    return AnnData(predicted.X, in_memory(predicted.obs), in_memory(predicted.var), predicted.uns, varm=varm)
+
+
+def warn_if_transformed(predicted: AnnData, values: np.ndarray, in_vain: str) -> None:
+    """A model predicts nothing below zero, so such `values` of `.X` have been scaled since."""
+    if "log1p" in predicted.uns or (values < 0).any():
+        warn(
+            f"The prediction's .X seems to have been scaled or logged, and {in_vain} are on the CLR scale, so the "
+            "result may be wrong. Pass the prediction as ts.tl.predict gave it, and transform a copy."
+        )
+
+
+def labels_of(predicted: AnnData, key: str) -> pd.Categorical:
+    """A column of `.obs` as text, with the labels in use in the order of its categories, or else sorted."""
+    texts = resolve_labels(predicted, key).to_numpy()
+    column = predicted.obs.get(key)
+    if column is None:
+        return pd.Categorical(texts)
+    ordered = labels_as_text(pd.Series(pd.Categorical(column).remove_unused_categories().categories))
+    return pd.Categorical(texts, pd.Index(ordered, dtype=object).dropna().unique())
+
+
+def novel_cells(predicted: AnnData) -> np.ndarray:
+    """The mask of the cells that are unlike any in the reference."""
+    if "tmtl_novel" not in predicted.obs:
+        return np.zeros(predicted.n_obs, bool)
+    return predicted.obs["tmtl_novel"].eq(True).to_numpy(dtype=bool, na_value=False)
+
+
+def group_means(
+    matrix: Matrix, codes: np.ndarray, n_groups: int, *functions: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """(1 + functions, groups, columns): the means of the values, and of each function of them. Code -1 is no group."""
+    if isinstance(matrix, MatrixView) and matrix.rows is None and matrix.columns is None:
+        matrix = matrix.base  # the view would make dense rows sparse
+    sums = np.zeros((1 + len(functions), n_groups + 1, matrix.shape[1]))
+    for rows in row_slices(matrix.shape[0], 4 * matrix.shape[1]):
+        values = as_dense(matrix[rows]).astype(np.float64)
+        for total, summand in zip(sums, [values, *(function(values) for function in functions)], strict=True):
+            total += group_sums(codes[rows] + 1, summand, n_groups + 1)
+    return sums[:, 1:] / np.maximum(np.bincount(codes + 1, minlength=n_groups + 1)[1:], 1)[:, None]
