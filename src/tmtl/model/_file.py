@@ -22,8 +22,10 @@ from ._network import Network
 from ._prototypes import Prototypes
 from .parts import HeldOutScores
 
-FORMAT, FORMAT_VERSION = "tmtl-model", 2
-MAX_MODEL_BYTES, MAX_HEADER_BYTES = 2**32, 2**24  # unpacked
+FORMAT = "tmtl-model"
+FORMAT_VERSION = 3
+MAX_MODEL_BYTES = 2**32  # unpacked
+MAX_HEADER_BYTES = 2**24
 _HEADER = "model.json"
 #: The arrays whose names in the file are not those of their attributes.
 _STORED_AS = {"max_values": "ceiling"}
@@ -76,8 +78,13 @@ def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
     return header | {"optional_parts": []}
 
 
+def _from_version_2(header: dict[str, Any]) -> dict[str, Any]:
+    """Version 3 only adds parts and arrays, without which an earlier release would predict other values."""
+    return header
+
+
 #: From each earlier version's header to that of the next. Arrays that a version lacks are optional in their layout.
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _from_version_1}
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _from_version_1, 2: _from_version_2}
 
 
 def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
