@@ -1,98 +1,107 @@
-"""Which cells carry each antigen: a curve from the predicted value to the share of reference cells above the gate."""
+"""Which cells carry each antigen: for each cell type, a curve from the predicted value to a positive stain."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
 
-from ...arrays import spread_rows
+from ...arrays import blocks, group_sums, spread_rows
 from .._evidence import Evidence
 from .._imputer import Imputer
 from .._layout import Layout
 from .._reference import TrainingCells
-from ._modes import Stains, held_out_groups, histograms
+from ._curves import fit_curves
+from ._gated import GatedReference
 
-_BIN_WIDTH, _N_BINS = 1 / 16, 160  # of predicted values
-_MAX_GATED_CELLS = 2000  # of a batch
-_STUDY_CELLS = 1000  # a study with more held-out cells counts no more than that
-_NEWTON_STEPS, _SLOPE_PENALTY = 25, 0.01
-_TYPE_VARIANCE, _MIN_GAIN = 0.05, 0.2  # the first is about that of predictions within a cell type
+_UNKNOWN, _BACKGROUND, _ONE_MODE, _TWO_MODES, _LISTED = range(5)
+# An antigen that is rare in the reference may be common in a query, so this share of its prior log odds is dropped.
+_DROPPED_PRIOR = 0.5
+_RESCALED_CELLS = 2000
+_BASE_CELLS = 20  # a base's curve of a type counts as this many of a pilot's cells
+_TYPE_VARIANCE = 0.05  # about that of predictions within a cell type
+_MIN_GAIN = 0.2
 _FLAT = np.float32(10)  # the intercept of a curve that gives all cells the same call
 _STEPS = 50  # probabilities are 0.01, 0.03, ..., 0.99, which compress well and never tie with 0.5
+_MIN_SIGNAL = np.float32(0.01)
+_CACHED_VALUES = 2**15
 
 
 @dataclass(frozen=True, eq=False)
 class Calls:
-    """For each protein, P(positive | predicted value x) = 1/2 + a tanh((intercept + slope x) / 2) / 2.
+    """For each protein, P(positive | x, p) = 1/2 + a tanh(z / 2) / 2, with z = sum_t p_t (intercept_t + slope_t x).
 
-    With a = 1 this is the logistic curve. A stain with one mode gives no sure gate, and has a = 1/2.
+    x is a cell's predicted value, and p_t its probability of the type t. With a = 1 this is the logistic curve. A stain
+    with one mode gives no sure gate, and has a = 1/2.
     """
 
-    LAYOUT: ClassVar[Layout] = dict.fromkeys(["verdicts", "intercepts", "slopes", "backgrounds"], "proteins")
-    #: From the least evidence of positive cells to the most.
-    VERDICTS: ClassVar[tuple[str, ...]] = ("unknown", "background", "one mode", "two modes")
+    LAYOUT: ClassVar[Layout] = {
+        "verdicts": "proteins",
+        "intercepts": "proteins",
+        "slopes": "proteins",
+        "backgrounds": "proteins",
+        "type_intercepts": "?domains proteins",
+        "type_slopes": "?domains proteins",
+        "cuts": "?proteins~",
+    }
+    VERDICTS: ClassVar[tuple[str, ...]] = ("unknown", "background", "one mode", "two modes", "set from a list")
 
     #: Positions in `VERDICTS`.
     verdicts: np.ndarray
+    #: The curve of all cells, which serves any type that has none of its own.
     intercepts: np.ndarray
     slopes: np.ndarray
     #: The mean predicted value of negative cells.
     backgrounds: np.ndarray
+    #: (types, proteins). Files of format 2 have only the curve of all cells.
+    type_intercepts: np.ndarray | None = None
+    type_slopes: np.ndarray | None = None
+    #: The one threshold that best reproduces the calls of the reference's cells, or NaN if they all had the same call.
+    cuts: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if self.verdicts.dtype.kind not in "iu" or not np.isin(self.verdicts, range(len(self.VERDICTS))).all():
             raise ValueError("a stain has no verdict")
+        if (self.type_intercepts is None) != (self.type_slopes is None):
+            raise ValueError("the curves of the cell types are incomplete")
 
     @classmethod
     def fit(cls, evidence: Evidence, base: Self | None) -> Self:
-        """Gate each batch, and fit the curves to held-out cells. A base keeps the stains of which it has seen more."""
-        n_proteins = len(evidence.proteins)
-        # (stains with one mode or two, negative or positive cells, proteins, predicted values)
-        cells = np.zeros((2, 2, n_proteins, _N_BINS))
-        votes, above_background = np.zeros((2, n_proteins)), np.zeros(n_proteins, bool)
-        for stains, predicted, weights in _gated_batches(evidence):
-            modes, columns = stains.has_two_modes.astype(np.intp), np.arange(n_proteins)
-            for side in (0, 1):
-                on_side = weights * (stains.positive == side)
-                cells[modes, side, columns] += histograms(predicted / _BIN_WIDTH, _N_BINS, on_side)
-            votes[modes, columns] += stains.varies * weights.sum(axis=0)
-            above_background |= ~stains.is_background & weights.any(axis=0)
-        # A batch in which the stain does not vary may lack the positive cells or the negative ones, so it has no vote.
-        has_two_modes = votes[1] > votes[0] / 2
-        verdicts = np.select([has_two_modes, above_background, cells.any(axis=(0, 1, 3))], [3, 2, 1], 0)
-        negative, positive = np.where(has_two_modes[:, None], cells[1], cells.sum(axis=0))
-        x = (np.arange(_N_BINS) + 0.5) * _BIN_WIDTH
-        intercepts, slopes = _logistic_curves(x, negative, positive)
-        is_flat = (verdicts < 2) | (slopes <= 0)
-        flat = np.where((verdicts == 2) & (positive.sum(axis=1) > negative.sum(axis=1)), _FLAT, -_FLAT)
-        backgrounds = negative @ x / np.maximum(negative.sum(axis=1), 1e-9)
-        has_negatives = negative.sum(axis=1) > 0.02 * positive.sum(axis=1)
-        backgrounds[~has_negatives] = np.median(backgrounds[has_negatives]) if has_negatives.any() else 0
-        curves = np.where(is_flat, flat, intercepts), np.where(is_flat, 0, slopes), backgrounds
-        arrays = [verdicts.astype(np.int8), *(array.astype(np.float32) for array in curves)]
-        if base is not None:
-            # One mode in a pilot says nothing against an antigen of all cells.
-            is_everywhere = (base.slopes == 0) & (base.intercepts > 0)
-            kept = np.flatnonzero(base.verdicts + is_everywhere > verdicts[: len(base.verdicts)])
-            for array, name in zip(arrays, cls.LAYOUT, strict=True):
-                array[kept] = getattr(base, name)[kept]
-        return cls(*arrays)
+        """Gate each batch, and fit the curves to held-out cells. A base keeps what it has seen more of."""
+        gated = GatedReference.of(evidence)
+        cells, types = gated.cells, gated.types
+        n_types = evidence.cells.n_domains
+        found = [gated.has_two_modes, gated.is_above_background, cells.weights.any(axis=0)]
+        verdicts = np.select(found, [_TWO_MODES, _ONE_MODE, _BACKGROUND], _UNKNOWN)
+        intercepts, slopes = fit_curves(cells, types, n_types)
+        intercepts -= _DROPPED_PRIOR * gated.varies * cells.log_odds()
+
+        is_flat = (verdicts < _ONE_MODE) | (slopes[0] <= 0)
+        is_everywhere = (verdicts == _ONE_MODE) & (cells.log_odds() > 0)
+        intercepts = np.where(is_flat, np.where(is_everywhere, _FLAT, -_FLAT), intercepts)
+        slopes = np.where(is_flat, 0, slopes)
+        is_called = intercepts[1 + types] + slopes[1 + types] * cells.predicted >= 0
+        calls = cls._of(verdicts, intercepts, slopes, cells.backgrounds(), cells.best_cuts(is_called))
+        if base is None:
+            return calls
+        return calls._on_top_of(base, group_sums(types, cells.weights, n_types) * (gated.varies & ~is_flat))
 
     def rescaled(self, old: Imputer, new: Imputer, pilot: TrainingCells) -> Self:
         """The same calls for an adapted model, which predicts the proteins of its pilot on the pilot's scale.
 
         On the pilot's cells, old = offset + gain * new. The gain is drawn to one where they hardly vary, as if sorted.
         """
-        X, n = pilot.X[spread_rows(len(pilot), _MAX_GATED_CELLS)], len(self.verdicts)
+        X, n = pilot.X[spread_rows(len(pilot), _RESCALED_CELLS)], len(self.verdicts)
         before, after = (fit.proteins(X)[:, :n] for fit in (old, new))
         covariances = ((before - before.mean(axis=0)) * after).mean(axis=0)
         gains = np.maximum((covariances + _TYPE_VARIANCE) / (after.var(axis=0) + _TYPE_VARIANCE), _MIN_GAIN)
         offsets = before.mean(axis=0) - gains * after.mean(axis=0)
         is_new = ~np.isnan(pilot.Y[:, :n]).all(axis=0)
-        gains, offsets = np.where(is_new, gains, 1), np.where(is_new, offsets, 0)
+        gains = np.where(is_new, gains, 1)
+        offsets = np.where(is_new, offsets, 0)
+        intercepts, slopes = self._curves(len(new.mixture.intercepts))
         backgrounds = np.maximum((self.backgrounds - offsets) / gains, 0) * (self.backgrounds > 0)
-        return type(self)(self.verdicts, self.intercepts + self.slopes * offsets, self.slopes * gains, backgrounds)
+        cuts = (self._cuts() - offsets) / gains
+        return self._of(self.verdicts, intercepts + slopes * offsets, slopes * gains, backgrounds, cuts)
 
     def with_known(self, everywhere: np.ndarray, sticky: np.ndarray) -> Self:
         """With two masks of what counts cannot tell apart: antigens that all cells carry, and sticky antibodies.
@@ -100,60 +109,109 @@ class Calls:
         All cells are called positive for the first and negative for the second, neither with confidence.
         """
         known = everywhere | sticky
-        # A dim antigen of all cells has no negative cells, and may lie below the other stains' backgrounds.
-        backgrounds = np.where(everywhere, 0, self.backgrounds)
-        intercepts = np.select([everywhere, sticky], [_FLAT, -_FLAT], self.intercepts)
-        return type(self)(np.where(known, 2, self.verdicts), intercepts, np.where(known, 0, self.slopes), backgrounds)
+        flat = np.where(everywhere, _FLAT, -_FLAT)
+        return replace(
+            self,
+            verdicts=np.where(known, _LISTED, self.verdicts),
+            intercepts=np.where(known, flat, self.intercepts),
+            slopes=np.where(known, 0, self.slopes),
+            # A dim antigen of all cells has no negative cells, and may lie below the other stains' backgrounds.
+            backgrounds=np.where(everywhere, 0, self.backgrounds),
+            type_intercepts=None if self.type_intercepts is None else np.where(known, flat, self.type_intercepts),
+            type_slopes=None if self.type_slopes is None else np.where(known, 0, self.type_slopes),
+            cuts=np.where(known, np.float32(np.nan), self._cuts()),
+        )
 
     @property
     def is_callable(self) -> np.ndarray:
         """Whether each stain has two modes."""
-        return self.verdicts == 3
+        return self.verdicts == _TWO_MODES
 
     def thresholds(self, max_values: np.ndarray) -> np.ndarray:
-        """The predicted value from which a cell is called positive, or NaN if no prediction can cross it."""
-        thresholds = -self.intercepts / np.where(self.slopes > 0, self.slopes, np.float32(np.nan))
-        return np.where((thresholds > 0) & (thresholds < max_values), thresholds, np.float32(np.nan))
+        """One predicted value that sums up each protein's calls, or NaN if no prediction can cross it."""
+        cuts = self._cuts()
+        return np.where((cuts > 0) & (cuts < max_values), cuts, np.float32(np.nan))
 
-    def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The probabilities of (cells, proteins) predictions, and their levels above background where positive."""
-        positive = values * (self.slopes / 2)
-        positive += self.intercepts / 2
-        signal = np.maximum(values - self.backgrounds, np.float32(0.01))
-        signal *= positive >= 0
-        np.tanh(positive, out=positive)
-        positive *= np.where(self.verdicts % 2, 0.4999 * _STEPS, 0.25 * _STEPS).astype(np.float32)
-        np.floor(positive, out=positive)
-        positive += (_STEPS + 1) / 2
-        positive /= _STEPS
+    def __call__(self, values: np.ndarray, probabilities: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The probabilities of (cells, proteins) predictions, and their levels above background where positive.
+
+        `probabilities` are those of the (cells, types). Without them, the curve of all cells is used.
+        """
+        positive = np.empty_like(values)
+        signal = np.empty_like(values)
+        is_sure = np.isin(self.verdicts, [_BACKGROUND, _TWO_MODES])
+        half_ranges = np.where(is_sure, 0.4999 * _STEPS, 0.25 * _STEPS).astype(np.float32)
+        intercepts, slopes = (
+            curve / 2 for curve in self._curves(0 if probabilities is None else probabilities.shape[1])
+        )
+        # A few cells at a time stay in the processor's cache through all the steps.
+        for rows in blocks(len(values), max(_CACHED_VALUES // values.shape[1], 1)):
+            z, level = positive[rows], signal[rows]
+            if probabilities is None or self.type_slopes is None:
+                np.multiply(values[rows], slopes[0], out=z)
+                z += intercepts[0]
+            else:
+                np.matmul(probabilities[rows], slopes[1:], out=z)
+                z *= values[rows]
+                z += np.matmul(probabilities[rows], intercepts[1:], out=level)
+            np.subtract(values[rows], self.backgrounds, out=level)
+            np.maximum(level, _MIN_SIGNAL, out=level)
+            level *= z >= 0
+            np.tanh(z, out=z)
+            z *= half_ranges
+            np.floor(z, out=z)
+            z += (_STEPS + 1) / 2
+            z /= _STEPS
         return positive, signal
 
+    @classmethod
+    def _of(
+        cls, verdicts: np.ndarray, intercepts: np.ndarray, slopes: np.ndarray, backgrounds: np.ndarray, cuts: np.ndarray
+    ) -> Self:
+        """From (1 + types, proteins) curves, of which the first is that of all cells."""
+        arrays = (intercepts[0], slopes[0], backgrounds, intercepts[1:], slopes[1:], cuts)
+        return cls(verdicts.astype(np.int8), *(array.astype(np.float32) for array in arrays))
 
-def _gated_batches(evidence: Evidence) -> Iterator[tuple[Stains, np.ndarray, np.ndarray]]:
-    """Each batch's stains, with the predictions and the weights of its held-out cells. Small batches are joined."""
-    cells, held_out = evidence.cells, evidence.of_cells
-    groups = held_out_groups(cells.batches, cells.studies, held_out.rows)
-    study_sizes = np.bincount(cells.studies[held_out.rows])
-    for group in np.unique(groups[held_out.rows]):
-        tested = groups[held_out.rows] == group
-        rows, predicted = held_out.rows[tested], held_out.predicted[tested]
-        others = np.setdiff1d(np.flatnonzero(groups == group), rows)
-        gated = np.r_[rows, others[spread_rows(len(others), max(_MAX_GATED_CELLS - len(rows), 0))]]
-        stains = Stains.gate(cells.protein_counts[gated], cells.controls[gated], predicted)
-        weights = evidence.stain_weights[cells.batches[rows]] * ~np.isnan(stains.positive)
-        yield stains, predicted, weights * min(1, _STUDY_CELLS / study_sizes[cells.studies[rows[0]]])
+    def _curves(self, n_types: int) -> tuple[np.ndarray, np.ndarray]:
+        """The (1 + types, proteins) intercepts and slopes, as `_of` takes them."""
+        intercepts = np.tile(self.intercepts, (1 + n_types, 1))
+        slopes = np.tile(self.slopes, (1 + n_types, 1))
+        if self.type_intercepts is not None and self.type_slopes is not None:
+            intercepts[1 : 1 + len(self.type_slopes)] = self.type_intercepts[:n_types]
+            slopes[1 : 1 + len(self.type_slopes)] = self.type_slopes[:n_types]
+        return intercepts, slopes
+
+    def _cuts(self) -> np.ndarray:
+        """`cuts`, or else where the curve of all cells crosses one half."""
+        crossings = -self.intercepts / np.where(self.slopes > 0, self.slopes, np.float32(np.nan))
+        return crossings if self.cuts is None else np.where(np.isnan(self.cuts), crossings, self.cuts)
+
+    def _on_top_of(self, base: Self, n_cells: np.ndarray) -> Self:
+        """A pilot's calls joined with its base's, given the pilot's (types, proteins) numbers of telling cells.
+
+        The clearer stain decides. If the two are equally clear, each type's curve is their mean, weighted by cells.
+        """
+        old = len(base.verdicts)
+        # One mode in a pilot says nothing against an antigen of all cells, or against a list.
+        is_settled = (base.verdicts == _LISTED) | ((base.slopes == 0) & (base.intercepts > 0))
+        is_kept = np.where(is_settled, ~self.is_callable[:old], base.verdicts > self.verdicts[:old])
+        is_shared = (base.verdicts == self.verdicts[:old]) & (base.slopes > 0)
+        n_cells = np.vstack([n_cells.sum(axis=0), n_cells])[:, :old]
+        shares = np.where(is_shared, _BASE_CELLS / (_BASE_CELLS + n_cells), is_kept)
+        intercepts, slopes = self._curves(len(shares) - 1)
+        base_intercepts, base_slopes = base._curves(len(shares) - 1)
+        return self._of(
+            _mixed(self.verdicts, base.verdicts, is_kept),
+            _mixed(intercepts, base_intercepts, shares),
+            _mixed(slopes, base_slopes, shares),
+            _mixed(self.backgrounds, base.backgrounds, shares[0]),
+            _mixed(self._cuts(), base._cuts(), shares[0]),
+        )
 
 
-def _logistic_curves(x: np.ndarray, negative: np.ndarray, positive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's logistic regression on `x`, from counts of cells, by Newton's method with a weak ridge."""
-    total = negative + positive
-    centres = total @ x / np.maximum(total.sum(axis=1), 1e-9)
-    design = np.stack(np.broadcast_arrays(1.0, x - centres[:, None]), axis=1)  # (proteins, 2, bins)
-    coefs = np.zeros((len(total), 2, 1))
-    for _ in range(_NEWTON_STEPS):
-        shares = 0.5 + 0.5 * np.tanh((coefs * design).sum(axis=1) / 2)
-        gradient = design @ (positive - total * shares)[..., None] - _SLOPE_PENALTY * coefs
-        hessian = design * (total * shares * (1 - shares))[:, None] @ design.mT + _SLOPE_PENALTY * np.eye(2)
-        step = np.linalg.solve(hessian, gradient)
-        coefs += step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / 2, 1)  # a long step can overshoot
-    return coefs[:, 0, 0] - coefs[:, 1, 0] * centres, coefs[:, 1, 0]
+def _mixed(pilot: np.ndarray, base: np.ndarray, base_shares: np.ndarray) -> np.ndarray:
+    """The weighted mean for the base's proteins, which come first. A NaN without weight is ignored."""
+    old = base.shape[-1]
+    means = np.where(base_shares > 0, base_shares * base, 0)
+    means = means + np.where(base_shares < 1, (1 - base_shares) * pilot[..., :old], 0)
+    return np.concatenate([means, pilot[..., old:]], axis=-1)

@@ -14,7 +14,11 @@ _MIN_SEPARATION = 3.0  # in SDs; one normal mode that is cut in two gives 2.65
 _MIN_FOLD = np.log(4)  # large cells have up to three times as much of an antigen that all cells carry
 # Correlations with the prediction. A mode of aggregates or of unstained cells does not reach the second.
 _MIN_AGREEMENT, _MIN_MODE_AGREEMENT = 0.3, 0.5
-_BACKGROUND_SDS = 2.5
+_DIMMEST_SHARE = 0.25
+_BRIGHTEST_SHARE = 0.05
+# How far above the background the gate of a stain with one mode lies.
+_MIN_GATE_SDS = 1.0
+_MAX_GATE_SDS = 2.5
 _CONTROL_FOLD, _BRIGHT_FOLD = np.log(3), np.log(30)  # sticky antibodies reach 20 times the usual background
 _LARGE_PANEL = 30
 _MIN_TESTED_CELLS = 100
@@ -35,21 +39,29 @@ class Stains:
     @classmethod
     def gate(cls, counts: np.ndarray, controls: np.ndarray, predicted: np.ndarray) -> Self:
         """Gate some cells' counts. The first of the cells were held out, and `predicted` is what they were given."""
-        values = np.log1p(counts * np.exp(-_cell_backgrounds(np.log1p(counts), controls))[:, None])
+        backgrounds = _cell_backgrounds(np.log1p(counts), controls)
+        values = np.log1p(counts * np.exp(-backgrounds)[:, None])
         tested = values[: len(predicted)]
         measured = ~np.isnan(tested)
         significant = np.maximum(_MIN_AGREEMENT, 3 / np.sqrt(np.maximum(measured.sum(axis=0), 1)))
         varies = pearson(predicted, tested) > significant
 
-        # The quarter of the cells with the lowest predictions shows the background, however the stain is spread.
-        dimmest = np.where(predicted <= np.quantile(predicted, 0.25, axis=0), tested, np.float32(np.nan))
+        # The cells with the lowest predictions shows the background, however the stain is spread.
+        dimmest = np.where(predicted <= np.quantile(predicted, _DIMMEST_SHARE, axis=0), tested, np.float32(np.nan))
         level = measured_mean(dimmest, axis=0)
         spread = np.sqrt(np.maximum(measured_mean((dimmest - level) ** 2, axis=0), _counting_variance(level)))
         usual = float(np.median(level[measured.any(axis=0)])) if measured.any() else 0.0
         control = usual if np.isnan(controls).all() else float(np.nanmean(controls))
-        gates = np.where(level > max(usual, control) + _BRIGHT_FOLD, -1, level + _BACKGROUND_SDS * spread)
 
-        cuts, are_apart = _two_modes(histograms(values / _BIN_WIDTH, _N_BINS), max(usual, control))
+        # A weak stain's positive cells overlap its background, so its gate lies halfway to the brightest cells. An
+        # antibody that only sticks to the cells that bind all antibodies must not pass for such a stain.
+        is_brightest = predicted >= np.quantile(predicted, 1 - _BRIGHTEST_SHARE, axis=0)
+        halfway = (measured_mean(np.where(is_brightest, tested, np.float32(np.nan)), axis=0) - level) / 2
+        is_specific = _partial_pearson(predicted, tested, backgrounds[: len(predicted)]) > significant
+        margins = np.where(is_specific, halfway / spread, _MAX_GATE_SDS).clip(_MIN_GATE_SDS, _MAX_GATE_SDS)
+        gates = np.where(level > max(usual, control) + _BRIGHT_FOLD, -1, level + margins * spread)
+
+        cuts, are_apart = _two_modes(_histograms(values / _BIN_WIDTH, _N_BINS), max(usual, control))
         agreement = pearson(predicted, np.where(measured, tested > cuts, np.nan))
         has_two_modes = are_apart & (agreement > np.maximum(significant, _MIN_MODE_AGREEMENT))
         positive = np.where(measured, tested > np.where(has_two_modes, cuts, gates), np.float32(np.nan))
@@ -63,11 +75,11 @@ def held_out_groups(batches: np.ndarray, studies: np.ndarray, rows: np.ndarray) 
     return np.where(is_large[batches], batches, -1 - studies)
 
 
-def histograms(positions: np.ndarray, n_bins: int, weights: np.ndarray | None = None) -> np.ndarray:
+def _histograms(positions: np.ndarray, n_bins: int) -> np.ndarray:
     """(columns, bins): how many of each column's values, which are in units of a bin, fall in each. NaN is skipped."""
     n_columns = positions.shape[1]
     bins = np.fmin(positions.clip(0, n_bins - 1), n_bins).astype(np.intp) + (n_bins + 1) * np.arange(n_columns)
-    sums = np.bincount(bins.ravel(), None if weights is None else weights.ravel(), (n_bins + 1) * n_columns)
+    sums = np.bincount(bins.ravel(), minlength=(n_bins + 1) * n_columns)
     return sums.reshape(n_columns, -1)[:, :n_bins].astype(np.float32)
 
 
@@ -85,6 +97,17 @@ def _cell_backgrounds(logs: np.ndarray, controls: np.ndarray) -> np.ndarray:
     if not levels.any() or not variances.any():
         return np.zeros_like(levels)
     return levels * np.clip(np.median((levels @ centred)[variances > 0]) / (levels @ levels), 0, 1)
+
+
+def _partial_pearson(first: np.ndarray, second: np.ndarray, covariate: np.ndarray) -> np.ndarray:
+    """The correlation of each pair of columns, once a linear effect of each cell's covariate is taken from both."""
+    centred = covariate - covariate.mean()
+    direction = centred / max(np.linalg.norm(centred), 1e-6)
+
+    def residuals(values: np.ndarray) -> np.ndarray:
+        return values - np.outer(direction, direction @ np.nan_to_num(values - measured_mean(values, axis=0)))
+
+    return pearson(residuals(first), residuals(second))
 
 
 def _two_modes(counts: np.ndarray, background: float) -> tuple[np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -25,9 +26,26 @@ if TYPE_CHECKING:
 
 _MAX_DOTS = 50_000
 _DENSITY_BINS = 128
+_CROSS_AREA = 2.5  # of a dot's
 _MAX_CORNER_LETTERS = 20  # longer names would run into the next corner's
 _THRESHOLD_LINE: dict[str, Any] = {"color": "0.15", "linewidth": 0.9, "zorder": 3}
 _UNLABELLED = "no label"
+_WHY_NO_THRESHOLD = {"background": "only background in the reference", "set from a list": "set from a list"}
+
+
+@dataclass(frozen=True, eq=False)
+class _Gate:
+    """One axis: its line, or NaN, and each cell's call, or None if there is nothing to gate."""
+
+    cut: float
+    calls: np.ndarray | None
+    is_given: bool
+
+    def is_across(self, values: np.ndarray) -> np.ndarray:
+        """Which cells have the call of the line's other side."""
+        if self.calls is None or np.isnan(self.cut):
+            return np.zeros(len(values), bool)
+        return np.asarray(self.calls != (values >= values.dtype.type(self.cut)))
 
 
 @shared_docs()
@@ -40,10 +58,11 @@ def gate(
     thresholds: Mapping[str, float] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot two predicted proteins against each other, with their thresholds and each quadrant's share of the cells.
+    """Plot two predicted proteins against each other, with the share of the cells that has each pair of calls.
 
-    The thresholds come from the model's reference, so they hold for sorted cells too. A protein whose stain had no two
-    modes there gets no line, and its axis says so. Shares count all cells, of which up to 50,000 are drawn.
+    The shares are those of the calls in ``.layers["positive"]``. A call also depends on the cell's type, so a line, at
+    ``.var["threshold"]``, only sums the calls up: a cell whose call is that of the other side is drawn as a cross.
+    Shares count all cells, of which up to 50,000 are drawn.
 
     Parameters
     ----------
@@ -54,7 +73,8 @@ def gate(
     color
         A column of ``.obs``, or a third protein. By default, the density of cells.
     thresholds
-        Your own thresholds for either protein, on the scale of ``.X``, as in ``{"CD4": 1.5}``.
+        Your own thresholds for either protein, on the scale of ``.X``, as in ``{"CD4": 1.5}``. They replace
+        its calls.
     {ax}
 
     Returns
@@ -73,12 +93,15 @@ def gate(
     has_values = np.isfinite(values).all(axis=1)
     if not has_values.any():
         raise ValueError(f"No cell has predictions of both {x!r} and {y!r}.")
-    cuts = _thresholds(predicted, columns, thresholds)
+    gates = _gates(predicted, columns, values, thresholds)
     if "threshold" in predicted.var and not thresholds:
         warn_if_transformed(predicted, values, "the thresholds")
-    shown = np.random.default_rng(0).permutation(np.flatnonzero(has_values)[spread_rows(has_values.sum(), _MAX_DOTS)])
-    ax = _draw_cells(predicted, values, shown, color, ax)
+    drawn = np.flatnonzero(has_values)[spread_rows(has_values.sum(), _MAX_DOTS)]
+    shown = np.random.default_rng(0).permutation(drawn)
+    is_across = gates[0].is_across(values[:, 0]) | gates[1].is_across(values[:, 1])
+    ax = _draw_cells(predicted, values, shown, is_across, color, ax)
 
+    cuts = np.array([each.cut for each in gates])
     values = values[has_values]
     low, high = np.fmin(values.min(axis=0), cuts), np.fmax(values.max(axis=0), cuts)
     margins = 0.14 * np.where(high > low, high - low, 1)  # room for the shares
@@ -88,51 +111,69 @@ def gate(
         ax.axvline(cuts[0], **_THRESHOLD_LINE)
     if not np.isnan(cuts[1]):
         ax.axhline(cuts[1], **_THRESHOLD_LINE)
-    _write_shares(ax, values, [str(x), str(y)], cuts)
-    xlabel, ylabel = (_axis_label(predicted, column, cut) for column, cut in zip(columns, cuts, strict=True))
-    describe(ax, title=f"{len(values):,} cells", xlabel=xlabel, ylabel=ylabel)
+    calls = {axis: each.calls[has_values] for axis, each in enumerate(gates) if each.calls is not None}
+    _write_shares(ax, calls, [str(x), str(y)])
+    xlabel, ylabel = (_axis_label(predicted, column, each) for column, each in zip(columns, gates, strict=True))
+    title = f"{len(values):,} cells"
+    if is_across[shown].any():
+        title += " (\N{MULTIPLICATION SIGN}: called across a line)"
+    describe(ax, title=title, xlabel=xlabel, ylabel=ylabel)
     ax.spines[:].set_visible(True)
     ax.set_box_aspect(1)
     ax.grid(False)
     return ax
 
 
-def _columns(predicted: AnnData, columns: list[int]) -> np.ndarray:
-    return as_dense(MatrixView(matrix_of(predicted, None), None, np.array(columns)))
+def _columns(predicted: AnnData, columns: list[int], layer: str | None = None) -> np.ndarray:
+    return as_dense(MatrixView(matrix_of(predicted, layer), None, np.array(columns)))
 
 
-def _thresholds(predicted: AnnData, columns: list[int], given: Mapping[str, float] | None) -> np.ndarray:
-    """The user's, or else the model's for a protein that it can call, or NaN."""
-    var, cuts = predicted.var, np.full(predicted.n_vars, np.nan)
-    if "threshold" in var:
-        cuts[:] = var["threshold"].where(var["callable"])
+def _gates(
+    predicted: AnnData, columns: list[int], values: np.ndarray, given: Mapping[str, float] | None
+) -> list[_Gate]:
+    """For each axis the user's threshold, or else the model's calls, or else its threshold."""
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f"thresholds must map proteins to numbers, as in {{'CD4': 1.5}}, not {given!r}.")
+    own_cuts = {}
+    for name, cut in (given or {}).items():
+        check_number(f"The threshold of {name!r}", cut, -1e9, 1e9)
+        own_cuts[protein_position(name, predicted.var_names)] = cut
+    cuts = np.full(predicted.n_vars, np.nan)
+    if "threshold" in predicted.var:
+        cuts[:] = predicted.var["threshold"]
     elif not given:
         warn(
             "The prediction has no thresholds in .var. Predict with a model that this release trained, and join "
             'predictions with merge="first", or pass thresholds=.'
         )
-    if not isinstance(given, Mapping | None):
-        raise TypeError(f"thresholds must map proteins to numbers, as in {{'CD4': 1.5}}, not {given!r}.")
-    for name, cut in (given or {}).items():
-        check_number(f"The threshold of {name!r}", cut, -1e9, 1e9)
-        cuts[protein_position(name, predicted.var_names)] = cut
-    return cuts[columns]
+
+    gates = []
+    for column, of_axis in zip(columns, values.T, strict=True):
+        cut = own_cuts.get(column, cuts[column])
+        if column in own_cuts or "positive" not in predicted.layers:
+            calls = of_axis >= of_axis.dtype.type(cut)
+        else:
+            calls = _columns(predicted, [column], "positive")[:, 0] > 0.5
+        is_trivial = np.isnan(cut) and (calls.all() or not calls.any())
+        gates.append(_Gate(cut, None if is_trivial else calls, is_given=column in own_cuts))
+    return gates
 
 
-def _axis_label(predicted: AnnData, column: int, cut: float) -> str:
+def _axis_label(predicted: AnnData, column: int, gated: _Gate) -> str:
     var = predicted.var.iloc[column]
     label = f"{var.name} ({'from measurement' if var.get('measured') else 'predicted'}, CLR)"
-    if not np.isnan(cut):
-        return label
-    note = "only background in the reference" if var.get("stain") == "background" else "not callable"
-    return f"{label}\nno threshold: {note}"
+    if np.isnan(gated.cut):
+        return f"{label}\nno threshold: {_WHY_NO_THRESHOLD.get(var.get('stain'), 'not callable')}"
+    if var.get("stain") == "one mode" and not gated.is_given:
+        return f"{label}\nunsure: one mode in the reference"
+    return label
 
 
-def _write_shares(ax: Axes, values: np.ndarray, names: list[str], cuts: np.ndarray) -> None:
-    """In the corners, or for one threshold in those of each half."""
-    gated = np.flatnonzero(~np.isnan(cuts))
-    for signs in product([False, True], repeat=len(gated)) if len(gated) else ():
-        share = ((values[:, gated] >= cuts[gated].astype(values.dtype)) == signs).all(axis=1).mean()
+def _write_shares(ax: Axes, calls: Mapping[int, np.ndarray], names: list[str]) -> None:
+    """In the corners, or in those of each half if only one axis has calls."""
+    gated = list(calls)
+    for signs in product([False, True], repeat=len(gated)) if gated else ():
+        share = (np.column_stack(list(calls.values())) == signs).all(axis=1).mean()
         is_right, is_top = ({0: True, 1: True} | dict(zip(gated, signs, strict=True))).values()
         marks = ("+" if sign else "\N{MINUS SIGN}" for sign in signs)
         population = " ".join(f"{names[axis]}{mark}" for axis, mark in zip(gated, marks, strict=True))
@@ -143,7 +184,9 @@ def _write_shares(ax: Axes, values: np.ndarray, names: list[str], cuts: np.ndarr
         text.set(fontsize="small", zorder=4, bbox={"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 1})
 
 
-def _draw_cells(predicted: AnnData, values: np.ndarray, shown: np.ndarray, color: str | None, ax: Axes | None) -> Axes:
+def _draw_cells(
+    predicted: AnnData, values: np.ndarray, shown: np.ndarray, is_across: np.ndarray, color: str | None, ax: Axes | None
+) -> Axes:
     from matplotlib.lines import Line2D
 
     x, y = values[shown].T
@@ -151,6 +194,7 @@ def _draw_cells(predicted: AnnData, values: np.ndarray, shown: np.ndarray, color
     if color is None:
         ax, density = axes_or_new(ax, width=4.4, height=4.4), _density(values[shown])
         order = np.argsort(density, kind="stable")
+        shown = shown[order]
         ax.scatter(x[order], y[order], c=np.sqrt(density[order]), cmap="turbo", **dots)
     elif (numbers := _numbers(predicted, color)) is not None:
         ax = axes_or_new(ax, width=5.3, height=4.4)
@@ -163,7 +207,19 @@ def _draw_cells(predicted: AnnData, values: np.ndarray, shown: np.ndarray, color
         ax = axes_or_new(ax, width=4.4 + legend_inches(names), height=4.4)
         ax.scatter(x, y, c=np.array(colors)[labels.codes[shown]], **dots)
         legend(ax, [Line2D([], [], marker="o", linestyle="", color=c) for c in colors[: len(names)]], names)
+    if is_across[shown].any():
+        _cross_out(ax.collections[-1], is_across[shown])
     return ax
+
+
+def _cross_out(dots: Any, is_cross: np.ndarray) -> None:
+    """Turn some dots of a scatter plot into crosses of the same colour."""
+    from matplotlib.markers import MarkerStyle
+
+    cross = MarkerStyle("X")
+    shapes = (dots.get_paths()[0], cross.get_path().transformed(cross.get_transform()))
+    dots.set_paths([shapes[index] for index in is_cross.astype(int)])
+    dots.set_sizes(dots.get_sizes()[0] * np.where(is_cross, _CROSS_AREA, 1))
 
 
 def _numbers(predicted: AnnData, color: str) -> np.ndarray | None:
