@@ -1,8 +1,7 @@
-"""What the commands write: the CSV of a prediction, a full disk, killed runs, and files that must not be replaced."""
+"""What the commands write: the CSV of a prediction, a full disk and killed runs."""
 
 import errno
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -15,10 +14,7 @@ from anndata.io import write_elem
 
 import tmtl
 from tmtl._files import atomic_path
-from tmtl.cli._model_flags import require_not_an_input
 from tmtl.io import _prediction_file, _saving, new_hdf5_file, prediction_file
-
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def prediction():
@@ -46,22 +42,6 @@ def test_the_csv_has_every_value_and_no_formula(tmp_path, monkeypatch):
         "''c,5,nan,NA,FALSE,4,nan",
     ]
     assert os.listdir(tmp_path) == ["p.csv"]
-
-
-def test_only_an_earlier_output_of_the_same_kind_is_replaced(tmp_path):
-    AnnData(np.ones((2, 2))).write_h5ad(tmp_path / "query.h5ad")
-    (tmp_path / "labels.csv").write_text("barcode,cell_type\nc1,T\n")
-    shutil.copy(FIXTURES / "r" / "merged.rds", tmp_path / "object.rds")
-    shutil.copy(FIXTURES / "models" / "format_1.tmtl", tmp_path / "model")
-    write(tmp_path / "p.csv")
-    write(tmp_path / "p.h5ad")
-    for is_model, replaced in ((True, ["model"]), (False, ["p.csv", "p.h5ad"])):
-        for path in tmp_path.iterdir():
-            if path.name in replaced:
-                require_not_an_input(path, [], is_model=is_model)
-            else:
-                with pytest.raises(ValueError, match="would overwrite"):
-                    require_not_an_input(path, [], is_model=is_model)
 
 
 @pytest.mark.parametrize("room", [0, 3000, 9000, 50_000])

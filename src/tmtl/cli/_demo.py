@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ._console import say
-from ._results import report_page
-from ._run import add_overwrite_flag, user_path
+from ._outputs import Outputs, user_path
+from ._run import add_replace_run_flag
 
 if TYPE_CHECKING:
     from mudata import MuData
@@ -26,7 +26,7 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("--out", metavar="DIR", type=user_path, default="tmtl-demo", help="Default: %(default)s.")
     parser.add_argument("--n-splits", metavar="N", type=int, default=5, help="Default: %(default)s.")
     parser.add_argument("--n-jobs", metavar="N", type=int, help="The number of processes. Default: 1.")
-    add_overwrite_flag(parser)
+    add_replace_run_flag(parser)
     parser.set_defaults(handler=_handle, resumes=True)
 
 
@@ -62,7 +62,8 @@ def _handle(args: Namespace) -> int:
 def _predict(reference: "MuData", query: "MuData", page: Path) -> None:
     from ..sc import tl
 
-    with report_page(page, _QUERY, []) as write_page:
+    outputs = Outputs(Namespace(command="tmtl demo", overwrite=True))  # the page was found to be the demo's own
+    with outputs.report(page, _QUERY) as write_page:
         predicted = tl.predict(query["rna"], tl.train(reference, progress=False))
         scores = tl.evaluate(predicted, query)
         overall, within = scores[["pearson", "pearson_within"]].median()

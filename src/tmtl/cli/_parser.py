@@ -17,11 +17,12 @@ class Parser(ArgumentParser):
         self._add_flags = add_flags
 
     def parse_known_args(self, *args: Any, **kwargs: Any) -> Any:
-        """Add the deferred flags, then parse. The result lists the command's flags as `flags`."""
+        """Add the deferred flags, then parse. The result has the `command` and a list of its `flags`."""
         if self._add_flags is not None:
             self._add_flags(self)
             self._add_flags = None
-        self.set_defaults(flags=[flag for action in self._actions for flag in action.option_strings])
+        flags = [flag for action in self._actions for flag in action.option_strings]
+        self.set_defaults(command=self.prog, flags=flags)
         return super().parse_known_args(*args, **kwargs)
 
     def error(self, message: str) -> NoReturn:

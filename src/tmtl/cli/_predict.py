@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ._console import say
-from ._model_flags import add_shared_flags, require_not_an_input
-from ._results import add_report_flag, report_page
-from ._run import user_path
+from ._model_flags import add_shared_flags
+from ._outputs import Outputs, add_overwrite_flag, add_report_flag, user_path
 
 
 def add_parser(subparsers: Any) -> None:
@@ -36,6 +35,7 @@ def add_parser(subparsers: Any) -> None:
     add("--chunk-size", metavar="N", type=int, help="The number of cells predicted at once.")
     add("--scheduler", metavar="ADDRESS", help="Predict on this Dask cluster, whose workers read the query.")
     add_report_flag(parser)
+    add_overwrite_flag(parser)
     add_shared_flags(parser)
     parser.set_defaults(handler=_handle)
 
@@ -57,8 +57,12 @@ def _handle(args: Namespace) -> int:
         open_backed, *paths, labels=_absolute(args.labels), encoding=args.encoding, batch_key=args.batch_key
     )
     with open_query() as opened:
-        require_not_an_input(args.out, inputs := [args.input, args.model, *opened.files.values()])
-        with report_page(args.report, args.input, inputs) as write_page, prediction_file(args.out) as draft:
+        outputs = Outputs(args, [args.input, args.model, *opened.files.values()])
+        with (
+            outputs.report(args.report, args.input) as write_page,
+            outputs.file(args.out, suffixes=[".h5ad", ".csv"]) as out,
+            prediction_file(out) as draft,
+        ):
             with connected(args.scheduler) as client:
                 model = load_model(args.model, n_jobs=args.n_jobs, progress=progress)
                 cluster = None if client is None else Cluster(client, partial(open_query, embeddings=False))

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
-from ._run import user_path
+from ._outputs import user_path
 
 
 def add_parser(subparsers: Any) -> None:

@@ -10,7 +10,7 @@ from .._errors import collected_warnings
 from .._files import atomic_path
 from ._console import say
 from ._model_flags import require_not_an_input
-from ._run import user_path
+from ._outputs import user_path
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,16 +1,12 @@
 """``tmtl run``."""
 
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
 from typing import Any
 
-
-def user_path(text: str) -> Path:
-    """A path in which ``~`` counts even where the shell left it alone, as in ``--out=~/run``."""
-    return Path(text).expanduser()
+from ._outputs import user_path
 
 
-def add_overwrite_flag(parser: ArgumentParser) -> None:
+def add_replace_run_flag(parser: ArgumentParser) -> None:
     """The flag that `run` and `demo` share."""
     parser.add_argument(
         "--overwrite", action="store_true", help="Replace a run in the folder that has other options or other data."
@@ -37,7 +33,7 @@ def add_parser(subparsers: Any) -> None:
         action="append",
         help="Run only this batch; may be repeated. Several processes can share the folder.",
     )
-    add_overwrite_flag(parser)
+    add_replace_run_flag(parser)
     parser.set_defaults(handler=_handle, resumes=True)
 
 

@@ -2,11 +2,12 @@
 
 import sys
 from argparse import BooleanOptionalAction, Namespace
-from io import BytesIO
+from contextlib import ExitStack
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ._console import say
-from ._run import user_path
+from ._outputs import Outputs, add_overwrite_flag, user_path
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,37 +35,40 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("--n-jobs", metavar="N", type=int, help="The number of processes. Default: 1.")
     parser.add_argument("--rng", "--seed", metavar="N", type=int, default=0, help="The seed. Default: %(default)s.")
     parser.add_argument("--progress", action=BooleanOptionalAction, help="Show a bar. Default: in a terminal.")
+    add_overwrite_flag(parser)
     parser.set_defaults(handler=_handle)
 
 
 def _handle(args: Namespace) -> int:
-    from tempfile import TemporaryFile
-
-    from matplotlib.figure import Figure
-
-    from .._files import atomic_path
-    from ..runs import csv_bytes
-    from ..study import simulation
     from ..study.simulation import METRICS
 
     args.out.mkdir(parents=True, exist_ok=True)
-    TemporaryFile(dir=args.out).close()  # to fail early if DIR is read-only
+    outputs = Outputs(args)
+    names = ["replications.csv", "summary.csv", *(f"{metric}.png" for metric in METRICS)]
+    with ExitStack() as stack:
+        drafts = {name: stack.enter_context(outputs.file(args.out / f"study{args.study}_{name}")) for name in names}
+        _simulate(args, drafts)
+    say(f"Tables and figures are in {args.out}")
+    return 0
+
+
+def _simulate(args: Namespace, drafts: dict[str, Path]) -> None:
+    from matplotlib.figure import Figure
+
+    from ..runs import csv_bytes
+    from ..study import simulation
+
     options = {name: getattr(args, name) for name in ("n_replications", "n_draws", "methods", "n_jobs", "rng")}
     progress = sys.stderr.isatty() if args.progress is None else args.progress
     replications = simulation.run(args.study, progress=progress, **options)
     summary = simulation.summarize(replications)
-    files = {"replications.csv": csv_bytes(replications), "summary.csv": csv_bytes(summary)}
-    for metric, title in METRICS.items():
+    drafts["replications.csv"].write_bytes(csv_bytes(replications))
+    drafts["summary.csv"].write_bytes(csv_bytes(summary))
+    for metric, title in simulation.METRICS.items():
         say(f"{title} (published)\n{_beside_published(summary[summary['metric'] == metric])}\n")
-        figure, image = Figure(figsize=(11.5, 4.2), layout="constrained"), BytesIO()
+        figure = Figure(figsize=(11.5, 4.2), layout="constrained")
         simulation.plot(summary, metric=metric, ax=figure.subplots())
-        figure.savefig(image, format="png", dpi=130)
-        files[f"{metric}.png"] = image.getvalue()
-    for name, content in files.items():
-        with atomic_path(args.out / f"study{args.study}_{name}") as draft:
-            draft.write_bytes(content)
-    say(f"Tables and figures are in {args.out}")
-    return 0
+        figure.savefig(drafts[f"{metric}.png"], dpi=130)
 
 
 def _beside_published(rows: "pd.DataFrame") -> str:

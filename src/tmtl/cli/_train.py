@@ -6,8 +6,8 @@ from contextlib import ExitStack
 from typing import Any
 
 from ._console import say
-from ._model_flags import add_shared_flags, require_not_an_input
-from ._run import user_path
+from ._model_flags import add_shared_flags
+from ._outputs import Outputs, add_overwrite_flag, user_path
 
 _PASSED_ON = (
     "domain_key",
@@ -53,13 +53,13 @@ def _add_flags(parser: ArgumentParser) -> None:
     add("--allow-fractional", action="store_true", help="Accept counts that are not whole numbers.")
     add("--prot-mod", metavar="NAME", help="The protein modality, if its name is not a usual one.")
     add("--rng", "--seed", metavar="N", type=int, help="The seed. Default: 0.")
+    add_overwrite_flag(parser)
     add_shared_flags(parser)
 
 
 def _handle(args: Namespace) -> int:
     from tmtl.io import open_backed, read_names
 
-    from .._files import atomic_path
     from ..sc._model import training_defaults
     from ..sc.tl import train
     from ._study_list import open_studies, read_study_list
@@ -79,8 +79,8 @@ def _handle(args: Namespace) -> int:
             data, files, options = opened.data, list(opened.files.values()), training_defaults(opened) | options
         else:
             data, files = open_studies(read_study_list(args.studies), stack)
-        require_not_an_input(args.out, [args.input, args.studies, args.base, args.genes, *files], is_model=True)
-        with atomic_path(args.out) as draft:
+        outputs = Outputs(args, [args.input, args.studies, args.base, args.genes, *files])
+        with outputs.file(args.out) as draft:
             model = train(data, allow_fractional=args.allow_fractional, progress=progress, **options)
             model.save(draft)
     say(f"Wrote {args.out}: {len(model.proteins)} proteins in {len(model.domains)} cell types.")

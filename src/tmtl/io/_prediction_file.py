@@ -1,19 +1,22 @@
 """The file of `tmtl predict`: an .h5ad file, or a CSV table for R and for spreadsheets."""
 
-import csv
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
+import numpy as np
 import pandas as pd
 from anndata.io import read_elem
 
-from tmtl._files import atomic_path, scratch_path
+from tmtl._files import scratch_path
+from tmtl.io._number_fields import number_fields
 
-_BLOCK_VALUES = 2**19
+_BLOCK_VALUES = 2**17
 _BOUNDS = ("lower", "upper")
+_LINE_END = b"\r\n"
+_NEEDS_QUOTES = re.compile(r'[,"\r\n]')
 # A text that starts with an apostrophe gets one too, so that removing one always restores it.
 _FORMULA_START = re.compile(r"\s*[=+\-@]|['\t\r]")
 
@@ -25,42 +28,48 @@ def no_formula(text: str) -> str:
 
 @contextmanager
 def prediction_file(target: Path) -> Iterator[Path]:
-    """Where to write the prediction as .h5ad. It becomes `target`, in that format, if the block ends without error."""
-    if target.suffix.lower() not in (".h5ad", ".csv"):
-        raise ValueError(f"--out must name an .h5ad or a .csv file, not {target}.")
-    with atomic_path(target) as draft:
-        if target.suffix.lower() == ".h5ad":
-            yield draft
-        else:
-            with scratch_path(target, ".h5ad") as scratch:
-                yield scratch
-                _copy_to_csv(scratch, draft)
+    """Where to write the prediction as .h5ad. If `target` is a .csv file, it is filled when the block has ended."""
+    if target.suffix.lower() != ".csv":
+        yield target
+        return
+    with scratch_path(target, ".h5ad") as scratch:
+        yield scratch
+        _copy_to_csv(scratch, target)
 
 
 def _copy_to_csv(source: Path, target: Path) -> None:
     """A row for each cell: its barcode, its proteins, and then what tmtl adds, in columns that start with tmtl_."""
-    with h5py.File(source) as file, target.open("w", encoding="utf-8", errors="backslashreplace", newline="") as text:
+    with h5py.File(source) as file, target.open("wb") as table:
         obs, proteins = read_elem(file["obs"]), list(read_elem(file["var"]).index)
         added = obs[[name for name in obs if name.startswith("tmtl_")]]
         bounds = [name for name in _BOUNDS if name in file.get("layers", ())]
         header = ["barcode", *proteins, *added, *(f"tmtl_{name}_{protein}" for name in bounds for protein in proteins)]
-        writer = csv.writer(text)
-        writer.writerow(map(no_formula, header))
+        matrices = [file["X"], *(file[f"layers/{name}"] for name in bounds)]
+        table.write(b",".join(_field(no_formula(name)) for name in header) + _LINE_END)
         step = max(1, _BLOCK_VALUES // len(header))
         for rows in (slice(start, start + step) for start in range(0, len(obs), step)):
-            texts = zip(obs.index[rows], *(_as_texts(column) for _, column in added[rows].items()), strict=True)
-            matrices = [file[name][rows].tolist() for name in ("X", *(f"layers/{name}" for name in bounds))]
-            for (barcode, *notes), *values in zip(texts, *matrices, strict=True):
-                predicted, *limits = ([format(value, ".7g") for value in row] for row in values)
-                writer.writerow([no_formula(barcode), *predicted, *notes, *(value for row in limits for value in row)])
+            barcodes = [_field(no_formula(barcode)) for barcode in obs.index[rows].tolist()]
+            predicted, *limits = (number_fields(matrix[rows]) for matrix in matrices)
+            notes = [_note_fields(column) for _, column in added[rows].items()]
+            lines = zip(barcodes, predicted, *notes, *limits, strict=True)
+            table.write(b"".join(b"".join(line) + _LINE_END for line in lines))
 
 
-def _as_texts(column: pd.Series) -> list[str]:
-    """Spelled so that R and pandas both give each column its type back."""
+def _field(text: str) -> bytes:
+    quoted = '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+    return quoted.encode(errors="backslashreplace")
+
+
+def _note_fields(column: pd.Series) -> list[bytes]:
+    """Each value after a comma, spelled so that R and pandas both give the column its type back."""
+    if column.dtype == np.float32 and column.notna().all():
+        return number_fields(column.to_numpy()[:, None])
 
     def spelled(value: object) -> str:
         if isinstance(value, str):
             return no_formula(value)
         return str(value).upper() if isinstance(value, bool) else format(value, ".7g")
 
-    return ["NA" if pd.isna(value) else spelled(value) for value in column.tolist()]
+    codes, distinct = pd.factorize(column)
+    fields = [*(b"," + _field(spelled(value)) for value in distinct.tolist()), b",NA"]
+    return [fields[code] for code in codes.tolist()]
