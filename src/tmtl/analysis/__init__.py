@@ -3,4 +3,13 @@
 A tool that takes a prediction needs nothing else, and the prediction may have been saved, subset or joined since.
 """
 
-from ._access import as_prediction, group_means, labels_of, novel_cells, warn_if_transformed
+from ._access import (
+    UNKNOWN,
+    as_prediction,
+    cell_types_of,
+    dense_part,
+    group_means,
+    labels_of,
+    novel_cells,
+    warn_if_transformed,
+)

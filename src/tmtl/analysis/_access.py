@@ -8,10 +8,12 @@ import pandas as pd
 from anndata import AnnData
 
 from tmtl._text import warn
-from tmtl.arrays import group_sums
+from tmtl.arrays import blocks, group_sums
 from tmtl.data import Matrix, MatrixView, as_dense, in_memory, labels_as_text, resolve_labels, row_slices
 
 JOIN_ADVICE = 'Join predictions with anndata.concat(..., merge="first", uns_merge="first"), which keeps them.'
+UNKNOWN = "Unknown"
+_READ_CELLS = 8192
 
 
 def as_prediction(predicted: Any) -> AnnData:
@@ -52,6 +54,28 @@ def novel_cells(predicted: AnnData) -> np.ndarray:
     if "tmtl_novel" not in predicted.obs:
         return np.zeros(predicted.n_obs, bool)
     return predicted.obs["tmtl_novel"].eq(True).to_numpy(dtype=bool, na_value=False)
+
+
+def cell_types_of(predicted: AnnData) -> pd.Categorical:
+    """The model's type of each cell, and "Unknown" for novel cells. A prediction saved without the column gets it."""
+    if "tmtl_cell_type" in predicted.obs:
+        return labels_of(predicted, "tmtl_cell_type")
+    types = labels_of(predicted, "tmtl_domain")
+    if UNKNOWN not in types.categories:
+        types = types.add_categories(UNKNOWN)
+    types[novel_cells(predicted)] = UNKNOWN
+    return types.remove_unused_categories()
+
+
+def dense_part(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Some rows and columns as float32. They are read in blocks, so that no second copy of them all is held."""
+    part = np.empty((len(rows), len(columns)), np.float32)
+    order = np.argsort(rows, kind="stable")
+    view = MatrixView(matrix, rows[order], columns)
+    is_dense = isinstance(matrix, np.ndarray)
+    for block in blocks(len(rows), _READ_CELLS):
+        part[order[block]] = matrix[np.ix_(rows[order[block]], columns)] if is_dense else view[block].toarray()
+    return part
 
 
 def group_means(

@@ -1,9 +1,10 @@
-"""What the study and the model both need on arrays: features, sparse rows, statistics, intervals and threads."""
+"""What the study and the model both need on arrays: features, sparse rows, statistics, scores and threads."""
 
 from ._features import Features, MeasuredGenes, principal_axes
 from ._intervals import INTERVAL_LEVELS, MANY_CELLS, at_level, error_quantiles, interval_radii
 from ._pooled_features import pooled_features
 from ._scale import LARGEST_LOG, ValueScale
+from ._score import MIN_SCORED_CELLS, Measurement, rows_of_groups
 from ._sparse import (
     CountRows,
     blocks,
@@ -15,5 +16,6 @@ from ._sparse import (
     spread_rows,
     with_values,
 )
+from ._stains import judge_stains, shows_nothing, stain_signal
 from ._statistics import SMALL_PANEL, clr, measured_mean, pearson, unit_columns
 from ._threads import FitPool, map_in_threads, workers

@@ -1,12 +1,13 @@
 """What a training has seen, from which a model's scores and optional parts are learned."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from ..arrays import Measurement
 from ._imputer import Imputer
 from ._reference import Reference, TrainingCells
 
@@ -52,3 +53,10 @@ class Evidence:
     stain_weights: np.ndarray
     #: Held-out batches or samples of the studies that have samples, predicted with the rest of their study.
     of_samples: HeldOut | None
+    #: The names of the `references`. A single one has none.
+    studies: Sequence[str] = ("",)
+
+    def measurement_of(self, held_out: HeldOut) -> Measurement:
+        """The antibody counts of held-out cells, with NaN for what cannot be scored."""
+        panel = Measurement.of(self.cells.protein_counts[held_out.rows], held_out.batches)
+        return replace(panel, counts=np.where(np.isnan(held_out.observed), np.float32(np.nan), panel.counts))

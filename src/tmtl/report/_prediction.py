@@ -1,40 +1,34 @@
 """The page of a prediction, with its scores if it was evaluated. The prediction's matrices may be on disk."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from tmtl.analysis import group_means, labels_of, novel_cells
-from tmtl.analysis.evaluation import FAIR, GOOD, VERDICTS
-
-from ..data import matrix_of
-from ..sc import pl
-from ._figures import image_files, shortened
+from ..analysis import UNKNOWN, cell_types_of, novel_cells
+from ..analysis.evaluation import FAIR, GOOD, MIN_SCORE, VERDICTS, no_better_than_mrna
+from ._everyday_names import with_everyday_names
 from ._page import render
+from ._prediction_figures import Embedding, Markers
 
-_MIN_TYPE_CELLS, _MAX_TYPES, _MAX_MARKERS = 10, 40, 36
-_POOR_FIT, _NEAR, _REMOTE = 0.5, 0.3, 0.7
-_LARGEST_DOT = 150
+_POOR_FIT = 0.5
+_NEAR, _REMOTE = 0.3, 0.7
 
 
 def render_prediction(
     predicted: AnnData, title: str, warnings: Sequence[str] = (), scores: pd.DataFrame | None = None
 ) -> str:
     """The whole page. `scores` is the table of `evaluate`."""
-    record, novel = predicted.uns["tmtl"], novel_cells(predicted)
-    types = labels_of(predicted, "tmtl_domain")
-    by_type = pd.DataFrame({"confidence": predicted.obs["tmtl_confidence"].to_numpy(), "novel": novel})
-    by_type = by_type.groupby(types, observed=True).agg("mean").assign(n_cells=types.value_counts())
-    by_type = by_type.sort_values("n_cells", ascending=False, kind="stable")
+    record = predicted.uns["tmtl"]
+    types = cell_types_of(predicted)
+    labels = with_everyday_names(predicted.var_names)
     proteins = _proteins(predicted, types)
     unscored = proteins[~proteins["measured"] & ~proteins.index.isin([] if scores is None else scores.index)]
     trust = pd.cut(unscored["expected"].fillna(0), [-np.inf, FAIR, GOOD, np.inf], right=False, labels=False)
-    if scores is not None:
-        scores = scores.join(proteins["expected"]).sort_values("pearson", ascending=False, kind="stable")
+    markers = Markers.of(predicted, types)
+    embedding = Embedding.of(predicted)
     return render(
         "prediction.html",
         title=title,
@@ -45,19 +39,45 @@ def render_prediction(
         is_remote=record["distance"] >= _REMOTE,
         platform=_platform(record["distance"]),
         n_corrections=len(set(record["correction"][record["batch_strength"] > 0])),
-        n_novel=int(novel.sum()),
+        n_novel=int(novel_cells(predicted).sum()),
         missing_genes=sorted(record["missing_genes"]),
-        types=by_type.rename_axis("name").reset_index().to_dict("records"),
-        dot_plot=_dot_plot(predicted, types, novel, proteins),
+        types=_type_rows(predicted, types),
+        labels=labels,
+        dot_plot=markers and markers.dot_plot(labels),
+        embedding=embedding,
+        type_map=embedding and embedding.of_types(types),
+        protein_maps=embedding and embedding.of_proteins(predicted, markers, labels),
         proteins=proteins.reset_index().to_dict("records"),
         given=list(proteins.index[proteins["measured"]]),
         trust=[list(unscored.index[trust == level]) for level in (2, 1, 0)],
-        limits={"fair": FAIR, "good": GOOD},
-        scores=None if scores is None else scores.reset_index().to_dict("records"),
-        verdicts={} if scores is None else {v: list(scores.index[scores["verdict"] == v]) for v in VERDICTS[::-1]},
-        medians=None if scores is None else scores.median(numeric_only=True).to_dict(),
+        limits={"fair": FAIR, "good": GOOD, "least": MIN_SCORE},
+        scores=None if scores is None else _evaluation(scores.join(proteins["expected"])),
         warnings=list(dict.fromkeys(warnings)),
     )
+
+
+def _evaluation(scores: pd.DataFrame) -> dict[str, Any]:
+    """What the page says of the scores. The prediction and its rival are compared on the proteins that have both."""
+    scores = scores.sort_values("pearson", ascending=False, kind="stable")
+    rivalled = scores[["pearson", "own_mrna"]].dropna()
+    return {
+        "rows": scores.reset_index().to_dict("records"),
+        "medians": scores.median(numeric_only=True).to_dict(),
+        "verdicts": {verdict: list(scores.index[scores["verdict"] == verdict]) for verdict in VERDICTS[::-1]},
+        "n_with_gene": len(rivalled),
+        "with_gene": rivalled.median().to_dict(),
+        "no_better": list(no_better_than_mrna(scores)),
+        "failed": scores["failed_samples"][scores["failed_samples"] != ""].to_dict(),
+    }
+
+
+def _type_rows(predicted: AnnData, types: pd.Categorical) -> list[dict[str, Any]]:
+    """The largest type first, and the unknown cells last. The confidence of those is in a type that is not shown."""
+    confidence = pd.Series(predicted.obs["tmtl_confidence"].to_numpy())
+    table = confidence.groupby(np.asarray(types)).agg(confidence="mean", n_cells="size").rename_axis("name")
+    table = table.assign(is_unknown=table.index == UNKNOWN)
+    table.loc[table["is_unknown"], "confidence"] = np.nan
+    return table.sort_values(["is_unknown", "n_cells"], ascending=[True, False]).reset_index().to_dict("records")
 
 
 def _platform(distance: float) -> str:
@@ -80,33 +100,3 @@ def _proteins(predicted: AnnData, types: pd.Categorical) -> pd.DataFrame:
         }
     )
     return table.rename_axis("protein").sort_values("expected", ascending=False, kind="stable")
-
-
-def _dot_plot(predicted: AnnData, types: pd.Categorical, novel: np.ndarray, proteins: pd.DataFrame) -> bytes | None:
-    """The largest types, and the proteins that tell them apart best. None if no protein is called in any."""
-    if "signal" not in predicted.layers:
-        return None
-    codes = np.where(novel, -1, types.codes).astype(np.intp)
-    sizes = pd.Series(np.bincount(codes + 1, minlength=len(types.categories) + 1)[1:], types.categories)
-    shown = sizes[sizes >= _MIN_TYPE_CELLS].nlargest(_MAX_TYPES).index.sort_values()
-    signal, shares = (
-        pd.DataFrame(values, types.categories, predicted.var_names).loc[shown]
-        for values in group_means(matrix_of(predicted, "signal"), codes, len(sizes), np.sign)
-    )
-    contrast = (shares.max() - (shares.min() if len(shown) > 1 else 0)) * proteins["expected"].clip(lower=0.01)
-    markers = contrast[predicted.var["callable"] & (contrast > 0)].nlargest(_MAX_MARKERS).index
-    if markers.empty:
-        return None
-    signal = signal[markers] / signal[markers].max()
-    markers = markers[np.argsort(signal.to_numpy().argmax(axis=0), kind="stable")]
-    table = signal[markers].set_axis(shortened(shown.to_series())).set_axis(shortened(markers.to_series()), axis=1)
-    size = (max(0.31 * len(markers), 3), max(0.33 * len(shown), 3))
-    return image_files(partial(_draw_dots, table, shares[markers].to_numpy()), size, ["png"])["png"]
-
-
-def _draw_dots(table: pd.DataFrame, shares: np.ndarray, ax: Any) -> None:
-    dots = pl.dot_grid(ax, table, _LARGEST_DOT * shares, "Mean signal", cmap="Reds", vmin=0, vmax=1)
-    dots.set(edgecolor="0.3", linewidth=0.3)
-    keys = (0.1, 0.5, 1)
-    handles = [ax.scatter([], [], s=_LARGEST_DOT * share, color="0.5", linewidths=0) for share in keys]
-    pl.legend(ax, handles, [f"{share:.0%}" for share in keys], title="Positive", title_fontsize="small")

@@ -9,6 +9,7 @@ from mudata import MuData
 from scipy import sparse
 
 import tmtl.sc as ts
+from tmtl.arrays import Measurement
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -36,25 +37,24 @@ def counts(truth):
 
 @pytest.fixture
 def predicted(truth):
-    return AnnData(clr(truth[0]).astype(np.float32), obs=truth[1].to_frame("tmtl_domain"))
+    return AnnData(np.log(truth[0]).astype(np.float32), obs=truth[1].to_frame("tmtl_domain"))
 
 
 def evaluate(predicted, counts, **options):
     return ts.tl.evaluate(predicted, AnnData(counts), **options)
 
 
-def test_the_scores_equal_a_calculation_by_hand(predicted, counts):
-    predicted, types = predicted[:, :6], predicted.obs["tmtl_domain"]
-    x, y = (values[PROTEINS[:6]].astype(float) for values in (predicted.to_df(), clr(counts)))
-    x, y = (values.sub(values.mean(axis=1), axis=0) for values in (x, y))
-    x_types, y_types = (values.groupby(types).transform("mean") for values in (x, y))
-    adjusted = 1 - ((y - y_types) ** 2).sum() / (N_CELLS - 3) / y.var()
+def test_the_scores_are_taken_on_the_whole_panel_and_within_types(predicted, counts):
+    types = predicted.obs["tmtl_domain"]
+    measurement = Measurement.of(counts.to_numpy()).take(columns=np.arange(6))
+    measured = pd.DataFrame(measurement.values(), counts.index)
+    adjusted = 1 - ((measured - measured.groupby(types).transform("mean")) ** 2).sum() / (N_CELLS - 3) / measured.var()
 
-    scores = evaluate(predicted, counts)
+    scores = evaluate(predicted[:, :6], counts)
     assert list(scores.index) == PROTEINS[:6]
-    np.testing.assert_allclose(scores["pearson"], x.corrwith(y), atol=1e-5)
-    np.testing.assert_allclose(scores["pearson_within"], (x - x_types).corrwith(y - y_types), atol=1e-5)
-    np.testing.assert_allclose(scores["baseline"], np.sqrt(adjusted), atol=1e-4)
+    np.testing.assert_allclose(scores["pearson"], measurement.score(predicted.X[:, :6]))
+    np.testing.assert_allclose(scores["pearson_within"], measurement.score(predicted.X[:, :6], types.to_numpy(str)))
+    np.testing.assert_allclose(scores["baseline"], np.sqrt(adjusted), atol=0.02)
 
 
 def test_the_ceiling_is_what_the_true_rates_reach(predicted, counts):
@@ -71,11 +71,32 @@ def test_shuffled_cells_score_about_zero(predicted, counts):
     assert set(scores["verdict"]) == {"RNA does not predict it"}
 
 
-def test_a_bright_antibody_outside_the_panel_does_not_lower_the_scores(truth, counts):
-    wider = truth[0].assign(**{f"CD{n}": np.exp(np.random.default_rng(0).normal(3, 2, N_CELLS)) for n in (44, 45)})
-    predicted = AnnData(clr(wider))
+@pytest.mark.parametrize("useless", [0.3, np.random.default_rng(3).random(N_CELLS)], ids=["constant", "noise"])
+def test_a_useless_prediction_scores_nothing_and_moves_no_other_score(predicted, counts, useless):
+    expected = evaluate(predicted, counts)
+    predicted.X[:, 0] = useless
     scores = evaluate(predicted, counts)
-    assert scores["pearson"].mean() > predicted.to_df().corrwith(clr(counts)).mean() + 0.08
+    assert scores.loc["CD3", ["pearson", "pearson_within"]].abs().max() < 0.05
+    assert scores.loc["CD3", "verdict"] == "RNA does not predict it"
+    pd.testing.assert_frame_equal(scores.iloc[1:], expected.iloc[1:])
+
+
+def test_noise_in_few_cells_is_not_called_predicted(predicted, counts):
+    rng = np.random.default_rng(0)
+    tables = [evaluate(AnnData(counts[:15] * 0 + rng.random((15, 8))), counts[:15]) for _ in range(5)]
+    scores = pd.concat(tables)
+    assert (scores["pearson"] > 0.4).any()
+    assert not scores["verdict"].isin(["well predicted", "partly predicted"]).any()
+
+
+def test_a_weak_stain_does_not_make_a_low_score_a_prediction(predicted, counts):
+    rng = np.random.default_rng(0)
+    seen, unseen = rng.normal(size=(2, N_CELLS))
+    counts["CD3"] = rng.poisson(8 * np.exp(0.1 * seen + 0.2 * unseen)).astype(np.float32)
+    predicted.X[:, 0] = seen
+    row = evaluate(predicted, counts).loc["CD3"]
+    assert 0.4 * row["ceiling"] < row["pearson"] < 0.3
+    assert row["verdict"] == "RNA does not predict it"
 
 
 @pytest.mark.parametrize("follows_depth", [False, True])
@@ -124,7 +145,7 @@ def test_batches_lose_their_offsets_and_may_lack_an_antibody(predicted, counts):
     cite = AnnData(counts, obs=pd.DataFrame({"run": second}, counts.index))
     scores = ts.tl.evaluate(predicted, cite, batch_key="run")
     assert scores["n_cells"].tolist()[:2] == [N_CELLS, 1000]
-    np.testing.assert_allclose(scores["pearson"], expected["pearson"], atol=0.07)
+    np.testing.assert_allclose(scores["pearson"], expected["pearson"], atol=0.09)
     assert ts.tl.evaluate(predicted, cite)["pearson"]["CD3"] < 0.6
 
 
@@ -136,9 +157,48 @@ def test_cells_without_counts_are_left_out(predicted, counts):
     np.testing.assert_allclose(evaluate(predicted, counts)["pearson"], expected["pearson"], atol=1e-5)
 
 
-def test_one_protein_is_scored_on_the_scale_of_its_panel(predicted, counts):
-    expected = predicted.to_df()["CD4"].corr(clr(counts)["CD4"])
-    assert evaluate(predicted[:, "CD4"], counts)["pearson"].item() == pytest.approx(expected, abs=1e-5)
+def test_a_protein_scores_the_same_alone(predicted, counts):
+    pd.testing.assert_frame_equal(evaluate(predicted[:, "CD4"], counts), evaluate(predicted, counts).loc[["CD4"]])
+
+
+def test_a_failed_stain_is_named_by_sample_and_left_out_of_the_score(predicted, counts):
+    donors = pd.DataFrame({"donor": np.repeat(["a", "b", "c"], 1000)}, counts.index)
+    expected = evaluate(predicted[1000:], counts[1000:]).loc["CD4"]
+    counts.iloc[:1000, 1] = np.random.default_rng(0).poisson(3, 1000)
+    scores = ts.tl.evaluate(predicted, AnnData(counts, obs=donors), sample_key="donor")
+    assert scores["failed_samples"].tolist() == ["", "a"] + [""] * 6
+    assert scores.loc["CD4", ["n_cells", "verdict"]].tolist() == [2000, "well predicted"]
+    assert scores.loc["CD4", "pearson"] == pytest.approx(expected["pearson"], abs=0.005)
+    by_batch = ts.tl.evaluate(predicted, AnnData(counts, obs=donors), batch_key="donor")
+    assert by_batch.loc["CD4", "failed_samples"] == "a"
+
+
+def test_backgrounds_that_differ_between_samples_are_no_signal(predicted, counts):
+    second = np.arange(N_CELLS) >= 1500
+    counts["CD4"] = np.random.default_rng(0).poisson(np.where(second, 30, 3)).astype(np.float32)
+    predicted.X[:, 1] = second
+    predicted.obs["donor"] = np.where(second, "b", "a")
+    row = evaluate(predicted, counts, sample_key="donor").loc["CD4"]
+    assert row[["failed_samples", "verdict"]].tolist() == ["a, b", "stain shows nothing"]
+
+
+def test_antibodies_given_to_some_cells_score_the_others_after_concat(predicted, counts):
+    expected = evaluate(predicted[:1000], counts[:1000])
+    honest, given = predicted[:1000].copy(), predicted[1000:].copy()
+    honest.obs["tmtl_measured"] = ""
+    given.obs["tmtl_measured"] = "CD3, CD14"
+    given.X[:, [0, 3]] = np.log1p(counts.iloc[1000:, [0, 3]])
+    with pytest.warns(UserWarning, match="scored in the other cells only"):
+        scores = evaluate(anndata.concat([honest, given]), counts)
+    assert scores["n_cells"].tolist()[:4] == [1000, N_CELLS, N_CELLS, 1000]
+    assert scores.loc["CD3", "pearson"] == pytest.approx(expected.loc["CD3", "pearson"], abs=0.005)
+    assert "CD3" not in evaluate(anndata.concat([given[:900], given[900:]]), counts).index
+
+
+def test_a_prediction_that_has_lost_what_was_given_gets_a_warning(predicted, counts):
+    predicted.obs["tmtl_confidence"] = 1.0
+    with pytest.warns(UserWarning, match="no longer says"):
+        evaluate(predicted, counts)
 
 
 @pytest.mark.parametrize(

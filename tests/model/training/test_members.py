@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.special import log_softmax
 from support.toy import calibrated, relative_mse, simulate
 
-from tmtl.arrays import Features, clr, workers
+from tmtl.arrays import Features, Measurement, clr, workers
 from tmtl.model import HeldOut, HeldOutScores
 from tmtl.model._clusters import kmeans
 from tmtl.model._mixture import Mixture, blend_weights
@@ -192,18 +192,8 @@ def held_out(errors, domains):
     )
 
 
-def test_scores_are_correlations_within_batches():
-    rng = np.random.default_rng(0)
-    cells = held_out(rng.normal(size=(200, 2)), np.repeat([0, 1], [197, 3]))
-    trust = HeldOutScores.of(cells, 2)
-    assert trust.pearson[1] == pytest.approx(np.corrcoef(cells.predicted[:, 1], cells.observed[:, 1])[0, 1], abs=1e-6)
-    assert trust.domain_pearson[0, 0] == pytest.approx(
-        np.corrcoef(cells.predicted[:197, 0], cells.observed[:197, 0])[0, 1]
-    )
-    assert np.isnan(trust.domain_pearson[1]).all()
-    batches = np.arange(200) % 2
-    shifted = replace(cells, observed=cells.observed + 9 * batches[:, None], batches=batches)
-    np.testing.assert_allclose(HeldOutScores.of(shifted, 2).pearson, trust.pearson, atol=0.01)
+def scores_of(cells, n_domains):
+    return HeldOutScores.of(cells, Measurement.of(np.exp(cells.observed)), n_domains)
 
 
 @pytest.mark.parametrize("n", [12, 40, 1000])
@@ -212,7 +202,7 @@ def test_intervals_cover_at_any_size(n):
     covered = []
     for _ in range(60 if n < 100 else 3):
         domains, new = np.arange(n) % 2, np.arange(2000) % 2
-        radii = HeldOutScores.of(held_out(rng.normal(size=(n, 10)) * sds[domains, None], domains), 2).radii(0.8)
+        radii = scores_of(held_out(rng.normal(size=(n, 10)) * sds[domains, None], domains), 2).radii(0.8)
         covered.append((abs(rng.normal(size=(2000, 10))) * sds[new, None] <= radii[new]).mean())
     assert 0.78 <= np.mean(covered) <= (0.88 if n < 20 else 0.83)
     assert n < 100 or (radii[1] / radii[0]).mean() == pytest.approx(2, abs=0.15)
@@ -220,4 +210,4 @@ def test_intervals_cover_at_any_size(n):
 
 def test_a_level_beyond_the_held_out_cells_is_refused():
     with pytest.raises(ValueError, match=r"at most 0\.92"):
-        HeldOutScores.of(held_out(np.ones((12, 3)), np.zeros(12, int)), 1).radii(0.99)
+        scores_of(held_out(np.ones((12, 3)), np.zeros(12, int)), 1).radii(0.99)

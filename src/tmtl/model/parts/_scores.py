@@ -6,11 +6,10 @@ from typing import ClassVar, Self
 import numpy as np
 
 from ..._checks import check_number
-from ...arrays import INTERVAL_LEVELS, SMALL_PANEL, at_level, error_quantiles, group_sums, measured_mean, pearson
+from ...arrays import INTERVAL_LEVELS, Measurement, at_level, error_quantiles, group_sums, measured_mean
 from .._evidence import Evidence, HeldOut
 from .._layout import Layout
 
-_MIN_SCORED_CELLS = 10  # a correlation of fewer is mostly noise
 _VARIANCE_PRIOR_CELLS = 10  # a type's error variance starts from that of all types
 _OWN_QUANTILE_CELLS = 300  # with fewer, the proteins share the shape of their errors
 _OWN_DISTANCE = 0.1  # what sampling and donors give to cells like the reference's
@@ -22,7 +21,10 @@ _FAILED_STAIN_WEIGHT = 0.02
 
 @dataclass(frozen=True, eq=False)
 class HeldOutScores:
-    """Held-out scores by protein (K) and by type and protein (T, K). NaN where too few cells were held out."""
+    """Held-out scores by protein (K) and by type and protein (T, K). NaN where too few cells were held out.
+
+    The correlations are the score of `evaluate`. The errors are those of the values, on the model's CLR scale.
+    """
 
     LAYOUT: ClassVar[Layout] = {
         "pearson": "proteins ~",
@@ -55,12 +57,15 @@ class HeldOutScores:
     @classmethod
     def fit(cls, evidence: Evidence, base: Self | None) -> Self:
         """The scores of held-out groups, or else of held-out cells, or else those of the base model."""
-        scores = cls.of(evidence.of_cells, evidence.cells.n_domains)
-        noise = _noise(evidence.of_cells, evidence)
+        n_domains = evidence.cells.n_domains
+        measurement = evidence.measurement_of(evidence.of_cells)
+        scores = cls.of(evidence.of_cells, measurement, n_domains)
+        noise = _noise(evidence.of_cells, measurement, evidence)
         if evidence.of_groups is not None:
-            scores = cls.of(evidence.of_groups, evidence.cells.n_domains).filled_from(scores)
+            measurement = evidence.measurement_of(evidence.of_groups)
+            scores = cls.of(evidence.of_groups, measurement, n_domains).filled_from(scores)
             # Held-out cells flatter the model, and held-out groups were predicted by one that had seen less.
-            between = np.sqrt(noise * _noise(evidence.of_groups, evidence))
+            between = np.sqrt(noise * _noise(evidence.of_groups, measurement, evidence))
             noise = np.where(np.isnan(between), noise, between)
         scores = replace(scores, noise=noise)
         if base is not None:
@@ -83,17 +88,18 @@ class HeldOutScores:
         )
 
     @classmethod
-    def of(cls, held_out: HeldOut, n_domains: int) -> Self:
-        """Score the predictions."""
-        errors, observed, batches = held_out.predicted - held_out.observed, held_out.observed, held_out.batches
+    def of(cls, held_out: HeldOut, measurement: Measurement, n_domains: int) -> Self:
+        """Score the predictions against the `measurement` of the same cells."""
+        observed = held_out.observed
+        errors = held_out.predicted - observed
         null = measured_mean((observed - measured_mean(observed, axis=0)) ** 2, axis=0)
         of_type = (held_out.domains == domain for domain in range(n_domains))
         measured = ~np.isnan(errors)
         level = min(INTERVAL_LEVELS[-1], np.floor(100 * len(errors) / (len(errors) + 1)) / 100) if measured.any() else 0
         return cls(
-            _correlation(held_out.predicted, observed, batches),
+            measurement.score(held_out.predicted).astype(np.float32),
             measured_mean(errors**2, axis=0) / np.where(null > 0, null, np.float32(np.nan)),
-            np.array([_correlation(held_out.predicted[rows], observed[rows], batches[rows]) for rows in of_type]),
+            np.array([measurement.take(rows).score(held_out.predicted[rows]) for rows in of_type], np.float32),
             np.bincount(held_out.domains, minlength=n_domains),
             *_interval_widths(errors, held_out.routed, n_domains),
             max_level=float(level),
@@ -160,30 +166,23 @@ def _error_variance(distances: np.ndarray | float) -> np.ndarray:
     return 1 + _ERROR_GROWTH * np.maximum(np.subtract(distances, _OWN_DISTANCE), 0)
 
 
-def _noise(held_out: HeldOut, evidence: Evidence) -> np.ndarray:
-    """Each protein's argmin_e sum_s w_s (sqrt(v_s / (v_s + e)) - r_s)^2, over studies s with stains of weight w_s.
+def _noise(held_out: HeldOut, measurement: Measurement, evidence: Evidence) -> np.ndarray:
+    """Each protein's argmin_e sum_s w_s (sqrt(v_s / (v_s + e)) - r_s)^2, over studies s.
 
-    The correlations r_s are taken without each cell's mean, as `evaluate` takes them.
+    A study's predictions have the variance v_s and the score r_s, and its stains the weight w_s.
     """
     studies = evidence.cells.studies[held_out.rows]
     losses = np.zeros((len(_NOISE_GRID), len(evidence.proteins)))
     for study in np.unique(studies):
         rows = studies == study
         columns = np.flatnonzero(~np.isnan(held_out.observed[rows]).all(axis=0))
-        predicted, observed = (values[rows][:, columns] for values in (held_out.predicted, held_out.observed))
-        variances, batches = predicted.var(axis=0), held_out.batches[rows]
-        if len(columns) > SMALL_PANEL:
-            both = np.where(np.isnan(observed), np.float32(np.nan), predicted), observed
-            predicted, observed = (values - measured_mean(values, axis=1)[:, None] for values in both)
-        misses = np.sqrt(variances / (variances + _NOISE_GRID[:, None])) - _correlation(predicted, observed, batches)
-        weights = evidence.stain_weights[batches][:, columns].mean(axis=0) + _FAILED_STAIN_WEIGHT
+        predicted = held_out.predicted[rows][:, columns]
+        variances = predicted.var(axis=0)
+        expected = np.sqrt(variances / (variances + _NOISE_GRID[:, None]))
+        misses = expected - measurement.take(rows, columns).score(predicted)
+        weights = evidence.stain_weights[held_out.batches[rows]][:, columns].mean(axis=0) + _FAILED_STAIN_WEIGHT
         losses[:, columns] += weights * np.nan_to_num(misses) ** 2
     return np.where(losses.any(axis=0), _NOISE_GRID[losses.argmin(axis=0)], np.float32(np.nan))
-
-
-def _correlation(predicted: np.ndarray, observed: np.ndarray, batches: np.ndarray) -> np.ndarray:
-    """Within batches, whose offsets no model of RNA can know."""
-    return pearson(predicted, observed, batches, min_cells=_MIN_SCORED_CELLS).astype(np.float32)
 
 
 def _interval_widths(errors: np.ndarray, domains: np.ndarray, n_domains: int) -> tuple[np.ndarray, np.ndarray]:

@@ -25,10 +25,9 @@ def _stain_columns(model: Model) -> dict[str, np.ndarray]:
     """How many batches stained each protein, and in which the stain was weak or failed. Older files do not say."""
     if (stains := model.stains) is None:
         return {}
-    measured, failed = stains.weights > 0, stains.weights < stains.FAILED
-    masks = {"weak_stains": ~failed & (stains.weights < stains.WEAK), "failed_stains": measured & failed}
-    named = {name: [", ".join(stains.batches[column]) for column in mask.T] for name, mask in masks.items()}
-    return {"n_stains": measured.sum(axis=0)} | {name: np.array(text, dtype=object) for name, text in named.items()}
+    names = {"weak_stains": stains.weak_batches(), "failed_stains": stains.failed_samples()}
+    texts = {column: np.array([", ".join(own) for own in lists], dtype=object) for column, lists in names.items()}
+    return {"n_stains": (stains.weights > 0).sum(axis=0)} | texts
 
 
 def gene_effects(model: Model, domain: str) -> pd.DataFrame:

@@ -35,8 +35,9 @@ def predicted_vs_observed(
 ) -> Axes:
     """Plot one protein's predictions against its measurements.
 
-    Call it as ``(predicted, cite, protein)`` for a prediction, which is put on one scale with the antibody counts as in
-    :func:`tmtl.sc.tl.evaluate`. Call it as ``(mdata, protein)`` for the out-of-sample predictions of a study.
+    Call it as ``(predicted, cite, protein)`` for a prediction. Each cell's background is taken out of both sides, so
+    the correlation is the score of :func:`tmtl.sc.tl.evaluate`. Call it as ``(mdata, protein)`` for the out-of-sample
+    predictions of a study.
 
     The legend gives the correlation within each cell type. Across cell types, the types' means inflate it.
 
@@ -84,11 +85,12 @@ def predicted_vs_observed(
     name = mdata.var_names[protein_position(protein, mdata.var_names)]
     if name not in comparison.proteins:
         raise KeyError(f"{name!r} cannot be scored: it has no antibody, or it was given to the model with `measured`.")
-    predicted, observed = (values[:, comparison.proteins.get_loc(name)] for values in comparison.on_one_scale())
+    predicted, observed = comparison.residuals(comparison.proteins.get_loc(name))
     names = [group or "all cells" for group in comparison.groups.categories]
     cells = pd.DataFrame({"code": comparison.groups.codes, "observed": observed, "predicted": predicted})
     cells = cells[cells["code"] >= 0 if domain is None else cells["code"] == position(str(domain), names, "cell type")]
-    ax = _draw(cells.dropna(), names, str(name), domain, ("Measured (centred CLR)", "Predicted (centred CLR)"), ax)
+    labels = ("Measured: log counts less background, centred", "Predicted: CLR less background, centred")
+    ax = _draw(cells.dropna(), names, str(name), domain, labels, ax)
     if domain is None:
         ax.title.set_text(f"{name} ({_correlation_text(cells.dropna())} over all cells)")
     return ax

@@ -6,7 +6,7 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from tmtl.analysis.evaluation import Comparison
+from tmtl.analysis.evaluation import Comparison, score_table
 
 
 def evaluate(
@@ -15,15 +15,20 @@ def evaluate(
     *,
     groupby: str | None = None,
     batch_key: str | None = None,
+    sample_key: str | None = None,
     antibodies: Mapping[str, str | None] | None = None,
     layer: str | None = None,
+    rna_mod: str | None = None,
     prot_mod: str | None = None,
 ) -> pd.DataFrame:
     """Score each predicted protein against the antibody counts of the same cells.
 
-    Cells are matched by barcode, and antibodies by antigen. A CLR depends on its panel, so each cell's mean over the
-    shared proteins is subtracted on both sides, unless there are only three or fewer. Proteins that were given to the
-    model with ``measured=True`` are left out. Of over 100,000 cells, that many are drawn.
+    The score is the correlation of a protein's prediction with the log counts of its antibody, after each cell's
+    background is taken out of both. That background comes from the other antibodies' counts, so a score depends on
+    no other protein's prediction, and a constant scores zero.
+
+    Cells are matched by barcode, and antibodies by antigen. A protein is not scored in the cells whose antibody was
+    given to the model with ``measured=True``. Of over 100,000 cells, that many are drawn.
 
     Parameters
     ----------
@@ -31,16 +36,20 @@ def evaluate(
         What :func:`predict` returns. The model should not have been trained on these cells.
     cite
         Raw antibody counts: a MuData, an AnnData of RNA and antibodies, or one of antibodies alone.
+        ``own_mrna`` needs the RNA.
     groupby
         The column of cell types, in the ``.obs`` of either. By default the model's own, ``"tmtl_domain"``.
     batch_key
         The column of batches, whose offsets are removed. By default, the one that was passed to :func:`predict`.
+    sample_key
+        The column of samples, in each of which every stain is judged. By default, the batches. Samples keep their
+        offsets.
     antibodies
         The antigen of any antibody whose name is not recognised, or `None` to match it with nothing.
     layer
-        The layer that holds the antibody counts, if it is not found by itself.
-    prot_mod
-        The protein modality, if it does not have a usual name.
+        The layer that holds the counts, if it is not found by itself.
+    rna_mod, prot_mod
+        The modalities, if they do not have usual names.
 
     Returns
     -------
@@ -49,16 +58,23 @@ def evaluate(
     ``antibody``, ``n_cells``
         The antibody's name in `cite`, and the number of cells scored.
     ``pearson``, ``pearson_within``
-        The correlation of prediction and measurement over all cells, and after removing each type's mean.
+        The score over all cells, and after removing each type's mean.
+    ``own_mrna``
+        The score of the protein's own gene, averaged over each cell's 30 nearest neighbours: what you have without a
+        model. It is taken on up to 20,000 cells, and is NaN if `cite` lacks the gene.
     ``ceiling``, ``ceiling_within``
         The most that any prediction can reach, given the noise of counting.
     ``baseline``
-        The correlation that the types' measured means reach: what the cell type alone tells of the protein.
+        The score that the types' measured means reach: what the cell type alone tells of the protein.
     ``stain_signal``
-        The share of the stain's variance that is neither counting noise nor the cell's general level of antibodies.
+        The share of the stain's variance, beyond the background, that is not counting noise.
+    ``failed_samples``
+        The samples in which the stain failed, or no cell carries the antigen, joined by commas. If the stain is sound
+        in any other sample, their cells are left out of the protein's scores.
     ``verdict``
-        ``"stain shows nothing"`` if that share is under 0.2. Otherwise ``"well predicted"`` from 0.7 of the ceiling,
-        ``"partly predicted"`` from 0.4 of it, and ``"RNA does not predict it"`` below.
+        ``"stain shows nothing"`` if `stain_signal` is under 0.2, or the stain hardly varies or failed in every sample.
+        Otherwise ``"well predicted"`` from 0.7 of the ceiling, ``"partly predicted"`` from 0.4 of it, and ``"RNA does
+        not predict it"`` below that, under 0.3, or within chance. Under ten cells, ``"too few cells"``.
 
     Examples
     --------
@@ -70,5 +86,15 @@ def evaluate(
     >>> bool((scores["pearson"] < scores["ceiling"]).all())
     True
     """
-    options = {"groupby": groupby, "batch_key": batch_key, "layer": layer, "prot_mod": prot_mod}
-    return Comparison.of(predicted, cite, antibodies=antibodies, **options).scores()
+    comparison = Comparison.of(
+        predicted,
+        cite,
+        groupby=groupby,
+        batch_key=batch_key,
+        sample_key=sample_key,
+        antibodies=antibodies,
+        layer=layer,
+        rna_mod=rna_mod,
+        prot_mod=prot_mod,
+    )
+    return score_table(comparison)
