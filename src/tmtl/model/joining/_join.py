@@ -32,6 +32,7 @@ from ..training import (
 )
 from ._common_features import cells_in_common_features, model_in_common_features
 from ._consensus import Consensus
+from ._shared_cells import without_shared_cells
 from ._validation import held_out_studies, skills, with_the_other_studies
 
 _ALL_CELLS, _MIN_STUDY_CELLS = 240_000, 3000  # that are read, over all studies and of one
@@ -70,6 +71,7 @@ def train_on_studies(
     """Train a model of references that name their genes and antigens alike. `cell_types` has each study's overrides."""
     check_count("The random seed", seed, minimum=0)
     _require_shared_genes(references)
+    references = without_shared_cells(references)
     n_wanted = int(np.clip(_ALL_CELLS / len(references), _MIN_STUDY_CELLS, MAX_CELLS))
     with workers(n_jobs, progress=progress) as pool:
         fitted = {name: FittedReference.of(reference, seed, pool, n_wanted) for name, reference in references.items()}
@@ -249,6 +251,7 @@ def _evidence(
         of_samples = with_the_other_studies(batches_within, cells, judged.consensus, imputer, centred=False)
     batches = [f"{name} {batch}".strip() for name, each in space.fitted.items() for batch in each.study.batches or [""]]
     return Evidence(
+        studies=list(space.fitted),
         references=[sampled.reference for sampled in space.references],
         genes=space.genes,
         proteins=space.proteins,
