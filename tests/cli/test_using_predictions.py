@@ -52,7 +52,7 @@ def test_the_report_of_a_prediction(files):
     require_self_contained_text(page)
     assert "Missing genes (3) G000 G001 G002" in page.text
     assert f"{predicted.obs['tmtl_novel'].sum()} cell" in page.text
-    for name, n_cells in predicted.obs["tmtl_domain"].value_counts().items():
+    for name, n_cells in predicted.obs["tmtl_domain"][~predicted.obs["tmtl_novel"]].value_counts().items():
         assert f"{name} {n_cells} {n_cells / 1200:.1%}" in page.text
     expected = predicted.var["expected_pearson"]
     assert {*listed(page, "Trust (", "Use with care")} & {*expected.index} == {*expected.index[expected >= 0.7]}
@@ -102,9 +102,9 @@ def test_differential_writes_what_the_function_gives(files, tmp_path):
         (["differential", "model.tmtl", *DESIGN, "--out", "table.csv"], "is not a prediction"),
         (["differential", "predicted.h5ad", *DESIGN, "--out", "predicted.h5ad"], "must name a .csv file"),
         (["differential", "predicted.h5ad", *DESIGN, "--reference", "HC", "--out", "t.csv"], "--reference HC is not"),
-        (["evaluate", "a&b.h5ad", "--model", "model.tmtl", "--report", "a&b.h5ad"], "must name an .html file"),
+        (["evaluate", "a&b.h5ad", "--model", "model.tmtl", "--report", "a&b.h5ad"], "must name an .html"),
         (["evaluate", "a&b.h5ad", "--model", "model.tmtl", "--out", "s.csv", "--report", "no/page.html"], "no/page"),
-        (["evaluate", "a&b.h5ad", "--model", "model.tmtl", "--report", "report.html", "--groupby", "x"], "no column"),
+        (["evaluate", "a&b.h5ad", "--model", "model.tmtl", "--report", "other.html", "--groupby", "x"], "no column"),
     ],
 )
 def test_a_refused_command_changes_no_file(files, monkeypatch, capsys, arguments, message):

@@ -1,5 +1,8 @@
 """The page of a prediction."""
 
+from pathlib import Path
+
+import anndata
 import numpy as np
 import pytest
 from support.commands import Page
@@ -67,3 +70,10 @@ def test_the_cells_are_drawn_on_the_best_embedding(predicted, page_of):
     page = page_of(predicted)
     assert n_images(page) == 3
     assert "X_umap" in page.text
+
+
+def test_a_prediction_that_an_earlier_release_saved_has_its_page(page_of):
+    predicted = anndata.read_h5ad(Path(__file__).parents[1] / "fixtures" / "predictions" / "unversioned.h5ad")
+    scores = ts.tl.evaluate(predicted, blood(360, seed=1), sample_key="donor")
+    assert scores.loc["CD3", "verdict"] == "well predicted"
+    assert "10 proteins in 360 cells" in page_of(predicted, scores).text

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from anndata import AnnData
+from matplotlib.figure import Figure
 from mudata import MuData
 from scipy import sparse
 
@@ -214,3 +215,15 @@ def test_a_prediction_that_has_lost_what_was_given_gets_a_warning(predicted, cou
 def test_what_cannot_be_scored_is_refused(predicted, counts, change, message):
     with pytest.raises(ValueError, match=message):
         evaluate(predicted, change(counts))
+
+
+def test_the_plot_gives_a_type_the_score_that_it_has_alone(predicted, counts):
+    """The prediction knows only the types, so it must have no correlation in any of them."""
+    types = predicted.obs["tmtl_domain"]
+    predicted.X[:, 0] = predicted.to_df()["CD3"].groupby(types).transform("mean") + predicted.X[::-1, 1] / 100
+    counts = counts.mul(np.random.default_rng(0).integers(1, 6, N_CELLS) * np.where(types == "B", 4, 1), axis=0)
+    ax = ts.pl.predicted_vs_observed(predicted, AnnData(counts), "CD3", ax=Figure().subplots())
+    for name, text in zip(["B", "NK", "T"], ax.get_legend().get_texts(), strict=True):
+        alone = evaluate(predicted[types == name], counts).loc["CD3", "pearson"]
+        assert abs(alone) < 0.1
+        assert text.get_text() == f"{name} (r = {alone:.2f})"

@@ -124,11 +124,12 @@ class Comparison:
             rna=None if rna is None else CellRna(rna, _rna_rows(cite, rna, prot, batch_key)[cite_rows], layer),
         )
 
-    def residuals(self, protein: int) -> tuple[np.ndarray, np.ndarray]:
-        """One protein's predicted and measured values, whose correlation is its score."""
+    def residuals(self, protein: int, cells: np.ndarray) -> pd.DataFrame:
+        """One protein's `predicted` and `observed` values, whose correlation is its score in the mask of `cells`."""
         column = slice(protein, protein + 1)
-        predicted, measured = self.measurement.take(columns=column).residuals(self.values[:, column])
-        return predicted[:, 0], measured[:, 0]
+        predicted, observed = self.measurement.take(cells, column).residuals(self.values[cells, column])
+        table = pd.DataFrame({"observed": observed[:, 0], "predicted": predicted[:, 0]}, np.flatnonzero(cells))
+        return table.dropna()
 
 
 def _matched_proteins(

@@ -19,6 +19,8 @@ from ._style import REFERENCE_LINE, axes_or_new, describe, group_style, legend, 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MIN_CELLS = 4  # the background and the mean leave fewer a correlation of one
+
 
 @shared_docs()
 def predicted_vs_observed(
@@ -77,7 +79,11 @@ def predicted_vs_observed(
         if options:
             raise TypeError(f"`{next(iter(options))}` is not an option for a result of `tl.tmtl`.")
         cells, names = _of_study(mdata, protein, domain, batch, method, key)
-        return _draw(cells, names, str(protein), domain, ("Observed", f"Predicted out of sample ({method})"), ax)
+        within = {code: _correlation_text(group) for code, group in cells.groupby("code")}
+        labels = ("Observed", f"Predicted out of sample ({method})")
+        return _draw(
+            cells, {code: f"{names[code]} ({r})" for code, r in within.items()}, str(protein), domain, labels, ax
+        )
 
     if (batch, method, key) != (None, DEFAULT_METHOD, "tmtl"):
         raise ValueError("`batch`, `method` and `key` are for a result of `tl.tmtl`. Subset the prediction instead.")
@@ -85,14 +91,18 @@ def predicted_vs_observed(
     name = mdata.var_names[protein_position(protein, mdata.var_names)]
     if name not in comparison.proteins:
         raise KeyError(f"{name!r} cannot be scored: it has no antibody, or it was given to the model with `measured`.")
-    predicted, observed = comparison.residuals(comparison.proteins.get_loc(name))
+    column = comparison.proteins.get_loc(name)
+    codes = comparison.groups.codes
     names = [group or "all cells" for group in comparison.groups.categories]
-    cells = pd.DataFrame({"code": comparison.groups.codes, "observed": observed, "predicted": predicted})
-    cells = cells[cells["code"] >= 0 if domain is None else cells["code"] == position(str(domain), names, "cell type")]
+    is_shown = np.ones(len(codes), bool) if domain is None else codes == position(str(domain), names, "cell type")
+    shown = comparison.residuals(column, is_shown)
+    cells = shown.assign(code=codes[shown.index])[codes[shown.index] >= 0]
+    # Each type gets a regression of its own: that of all cells would leave the background on both sides of a type.
+    within = {code: _correlation_text(comparison.residuals(column, codes == code)) for code in cells["code"].unique()}
     labels = ("Measured: log counts less background, centred", "Predicted: CLR less background, centred")
-    ax = _draw(cells.dropna(), names, str(name), domain, labels, ax)
+    ax = _draw(cells, {code: f"{names[code]} ({r})" for code, r in within.items()}, str(name), domain, labels, ax)
     if domain is None:
-        ax.title.set_text(f"{name} ({_correlation_text(cells.dropna())} over all cells)")
+        ax.title.set_text(f"{name} ({_correlation_text(shown)} over all cells)")
     return ax
 
 
@@ -116,12 +126,17 @@ def _of_study(
 
 
 def _draw(
-    cells: pd.DataFrame, domains: list[str], protein: str, domain: str | None, labels: tuple[str, str], ax: Axes | None
+    cells: pd.DataFrame,
+    legends: dict[int, str],
+    protein: str,
+    domain: str | None,
+    labels: tuple[str, str],
+    ax: Axes | None,
 ) -> Axes:
     if cells.empty:
         raise ValueError(f"No cell to show has both a measurement and an out-of-sample prediction of {protein!r}.")
     groups = dict(list(cells.groupby("code")))
-    names = [f"{domains[code]} ({_correlation_text(group)})" for code, group in groups.items()]
+    names = [legends[code] for code in groups]
     has_legend = domain is None or len(groups) > 1
     ax = axes_or_new(ax, width=4.6 + (legend_inches(names) if has_legend else 0), height=4.4)
     size = float(np.clip(12_000 / len(cells), 6, 18))
@@ -140,6 +155,8 @@ def _draw(
 
 
 def _correlation_text(cells: pd.DataFrame) -> str:
+    if len(cells) < _MIN_CELLS:
+        return "few cells"
     if cells["observed"].nunique() < 2 or cells["predicted"].nunique() < 2:
         return "constant"
     return f"r = {cells['observed'].corr(cells['predicted']):.2f}"
