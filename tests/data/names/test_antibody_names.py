@@ -134,3 +134,24 @@ ts.get.antibodies(["PD-1"])
 assert len(opened) == 2, opened
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "antigen", "gene"),
+    [
+        ("CD41a|ITGA2B|AHS0112|pAbO", "CD41", "ITGA2B"),
+        ("CD198", "CD198", "CCR8"),
+        ("CDw199", "CD199", "CCR9"),
+        ("TRA-1-60-R", "TRA-1-60", ""),
+        ("TRA-1-81", "TRA-1-81", ""),
+        ("TRA-2-49", "TRA-2-49", ""),
+        ("PAC-1", "PAC-1", ""),
+        ("CR3", "CR3", ""),
+        ("MGL", "CD301", "CLEC10A"),
+        ("APC", "APC", ""),
+        ("GITR", "CD357", "TNFRSF18"),
+        ("Ki-67", "MKI67", "MKI67"),
+    ],
+)
+def test_a_name_that_is_also_another_things_gives_the_right_antigen_or_none(name, antigen, gene):
+    assert list(antibodies([name]).loc[name, ["antigen", "gene"]]) == [antigen, gene]

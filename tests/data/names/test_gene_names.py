@@ -128,3 +128,19 @@ def test_the_table_is_small_and_laid_out_as_its_script_builds_it():
     assert built[2:] == ["NEW\tENSG1\t1\tOLD\tA|B"]
     assert gzip.decompress(shipped).decode().split("\n", 2)[:2] == built[:2]
     assert len(shipped) < 10**6
+
+
+@pytest.mark.parametrize("names", [["0", "1", "2", "3"], [f"{name}_hg38" for name in SYMBOLS], ["cd4", "a", "b", "c"]])
+def test_a_column_of_ids_is_enough_beside_an_index_that_is_no_symbol(names):
+    assert genes_in(SYMBOLS[::-1], table(names, gene_ids=IDS)) == [3, 2, 1, 0]
+
+
+@pytest.mark.parametrize("numbered", ["CD4-1", "CD4.1"])
+def test_a_gene_that_was_numbered_after_its_antibody(numbered):
+    var = table(["CD4", numbered, "LYZ"], feature_types=["ADT", "GEX", "GEX"])
+    assert genes_in(["CD4", "LYZ"], var) == [-1, 0, 1]
+    assert genes_in(["CD4", "LYZ"], var[1:]) == [0, 1]
+
+
+def test_a_number_that_belongs_to_the_name_stays():
+    assert list(canonical_genes(["NKX2-1", "MIR1-1", "AL627309.1", "LYZ"])) == ["NKX2-1", "MIR1-1", "AL627309.1", "LYZ"]

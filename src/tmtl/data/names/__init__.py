@@ -8,6 +8,7 @@ from ._feature_types import (
     MAX_PANEL,
     declared_types,
     feature_types,
+    is_named_like_a_panel,
     kind_of,
     kinds_of,
     may_mean_proteins,

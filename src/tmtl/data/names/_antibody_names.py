@@ -31,6 +31,7 @@ _OTHER_TARGET = word_pattern(
     r"<<(ligand|lg?|r?car|idiotype|(tetra|dextra|penta|multi)mer|phospho\w*|p?[sty]\d{3}p|p[sty]\d+|cleaved"
     r"|activ(e|ated)|v\d+|variant|isoform|mutant|fc|s?grna\d*|guide|binding|like|r[abco])>>"
 )
+_UNMATCHED = re.compile(r" \(unmatched( in .*)?\)$")  # as a model names what the user matched to nothing
 _WORD = re.compile(r"(?:[^\W_]|\+)+")
 _CD = re.compile(r"CDW?\d")
 _FAMILY_MEMBER = re.compile(r"(CD\d+)([a-k]+)")
@@ -63,7 +64,7 @@ class _Mention(NamedTuple):
 @lru_cache(maxsize=4096)
 def parse_antibody(name: str) -> Antibody:
     """What `name` says of its antibody."""
-    if len(name) > MAX_NAME:
+    if len(name) > MAX_NAME or _UNMATCHED.search(name):
         return Antibody(name, is_known=False, spelling=name)
     kind, bare = kind_by_name(name), untagged(name)
     if kind != "antigen":

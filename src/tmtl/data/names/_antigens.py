@@ -12,6 +12,9 @@ _ABBREVIATED = re.compile("ALPHA|BETA|GAMMA|DELTA|EPSILON|ZETA|KAPPA|LAMB?DA|REC
 _CD_NUMBER = re.compile(r"CDW?([1-9]\d{0,2})([A-K]\d?)?")
 # Molecular weights and the like: many proteins have been called p65, whatever HGNC lists.
 _VAGUE_ALIAS = re.compile(r".{,2}|G?P\d+|\d+|TCR|HLA|MHC|CAR|PROT|IG[A-Z]")
+# So short an alias is often another thing's name too, as PAC-1, CR3 and MGL are. It counts only for a known antigen.
+_SHORT_ALIAS = 4
+_RECEPTOR_LOCUS = re.compile(r"TR[ABGD]|IG[HKL]")  # HGNC lists these as genes; TRA-1-60 is nothing of the kind
 _COMMON_NOUN = re.compile(r"\|[a-z]+(?=\|)")  # "cadherin" is listed for one cadherin of many
 
 
@@ -48,7 +51,9 @@ class Lexicon:
         if key in self.certain:
             return self.certain[key]
         if number := _cd_name(key):
-            return self.certain.get(number.upper()) or Antigen(number, self.aliases.get(key, Antigen("")).gene)
+            plain = number.upper()
+            listed = self.aliases.get(plain) or self.aliases.get(plain.replace("CD", "CDW"))  # w was "provisional"
+            return self.certain.get(plain) or Antigen(number, listed.gene if listed else "")
         return self.aliases.get(key)
 
 
@@ -62,6 +67,7 @@ def lexicon() -> Lexicon:
     """The known antigens. A gene's antigen is called as in the project's table, or else by its CD number."""
     table = hgnc()
     coding = [row for row, is_coding in enumerate(table.is_coding) if is_coding]
+    coding = [row for row in coding if not _RECEPTOR_LOCUS.fullmatch(table.symbols[row])]
     symbols = [table.symbols[row] for row in coding]
     lines = "\n".join(f"|{table.former[row]}|{table.aliases[row]}|" for row in coding)
     others = spelling_key(_COMMON_NOUN.sub("", lines)).split("\n")
@@ -75,7 +81,11 @@ def lexicon() -> Lexicon:
     of_gene = {gene: Antigen(name or gene, gene) for gene, name in names.items()}
 
     approved = dict(zip(spelling_key("\n".join(of_gene)).split("\n"), of_gene.values(), strict=True))
-    aliases = {key: of_gene[gene] for key, gene in genes.items() if not _VAGUE_ALIAS.fullmatch(key)}
+    aliases = {
+        key: of_gene[gene]
+        for key, gene in genes.items()
+        if not _VAGUE_ALIAS.fullmatch(key) and (len(key) > _SHORT_ALIAS or names[gene])
+    }
     return Lexicon(approved | own, aliases, dict(zip(symbols, others, strict=True)))
 
 

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from tmtl.data.names._gene_columns import gene_ids
+from tmtl.data.names._hgnc import hgnc
 
 GENE_TYPE, ANTIBODY_TYPE = "Gene Expression", "Antibody Capture"
+HASHTAG_TYPE = "Multiplexing Capture"
 MAX_PANEL = 1000  # the largest commercial panels have about 300 antibodies
 ENSEMBL_ID = re.compile(r"ENS[A-Z]*G\d{6,}")
 
@@ -60,8 +62,16 @@ def declared_types(var: pd.DataFrame) -> np.ndarray | None:
             if set(types) == {GENE_TYPE}:
                 continue
         if types and (column in standard or {"rna", "prot"} <= set(map(kind_of, types))):
-            return np.array([*types, GENE_TYPE])[codes]  # an outer join leaves some genes without a type
+            declared = np.array([*types, GENE_TYPE])[codes]  # an outer join leaves some genes without a type
+            return np.where(_are_flagged_hashtags(var), HASHTAG_TYPE, declared)
     return None
+
+
+def _are_flagged_hashtags(var: pd.DataFrame) -> np.ndarray:
+    """Cell Ranger types an antibody that tags a sample like any other, and flags it in a column of its own."""
+    if "hashtag" not in var:
+        return np.zeros(len(var), dtype=bool)
+    return np.array([str(flag).lower() == "true" for flag in var["hashtag"].tolist()], dtype=bool)
 
 
 def feature_types(var: pd.DataFrame) -> np.ndarray | None:
@@ -80,6 +90,14 @@ def feature_types(var: pd.DataFrame) -> np.ndarray | None:
         return np.where(are_antibodies, ANTIBODY_TYPE, GENE_TYPE) if are_antibodies.any() else None
     are_genes = np.isin(types, [name for name in present if kind_of(name) == "rna"])
     return np.where(are_antibodies & are_genes, ANTIBODY_TYPE, types)
+
+
+def is_named_like_a_panel(names: pd.Index) -> bool:
+    """Whether most of a few names are those of surface markers, and some of these are no gene's."""
+    if len(names) > MAX_PANEL:
+        return False
+    markers = [name for name in map(str, names) if SURFACE_MARKER.match(name)]
+    return 2 * len(markers) > len(names) and any(name.upper() not in hgnc().approved for name in markers)
 
 
 def _named_like_antibodies(var: pd.DataFrame) -> np.ndarray:

@@ -24,6 +24,7 @@ _PREFIX = re.compile(r"^[A-Za-z]\w*?(?:[-.]20\d\d[-.]A)?(?:_+|[-:]+|\.(?=[A-Za-z
 _HUMAN_GENOME = re.compile(r"GRCh|hg\d|human|homo|hsap", re.IGNORECASE)
 _MIN_PREFIXED = 0.2  # of the rows: a file may hold two or three genomes
 _FEW_ALIASES = 5
+_LOW_NUMBERS = ("-1", "-2", ".1", ".2")
 _COPY_NUMBER = re.compile(r"[-.]\d{1,2}$")
 
 
@@ -56,10 +57,15 @@ class GeneRows:
         table, names, ids = hgnc(), self.names, self.ids
         approved = table.approved
         others = [row for row, name in enumerate(names[: self._n_genes]) if name not in approved and name]
-        if not others or sum(names[row].upper() in approved for row in others) > len(names) - len(others):
+        if not others:
+            return names
+        by_id = table.by_id if any(ids) else {}
+        trusts_ids = any(own_id in by_id for own_id in spread_names(ids)) and self._ids_fit_symbols()
+        if not trusts_ids and sum(names[row].upper() in approved for row in others) > len(names) - len(others):
             return names  # in another species, the symbols are the human ones in another case
-        current, trusts_ids = list(names), any(ids) and self._ids_fit_symbols()
-        by_id, by_former, originals = table.by_id if any(ids) else {}, table.by_former, self._originals
+        current = list(names)
+        by_former = table.by_former
+        originals = self._originals
         for row in others:
             name = names[row]
             symbol = by_id.get(ids[row]) if trusts_ids or ids[row] == name else None
@@ -87,13 +93,20 @@ class GeneRows:
         for stem in [name[:-1] for name in self.names if name.endswith(("-1", ".1")) and name[:-2] in present]:
             for copy in takewhile(present.__contains__, (f"{stem}{number}" for number in count(1))):
                 originals[copy] = stem[:-1]
+        # The name that it repeats may be gone: an antibody's, as for the gene CD4-1, or a row that was filtered out.
+        table = hgnc()
+        for name in [name for name in self.names if name.endswith(_LOW_NUMBERS) and name[:-2] not in present]:
+            dashed = name.replace(".", "-")
+            is_own = dashed in table.approved or dashed in table.by_former
+            if name[:-2] in table.approved and not is_own and dashed not in table.by_alias:
+                originals[name] = name[:-2]
         return originals
 
     def _ids_fit_symbols(self) -> bool:
         """IDs that contradict most symbols are made up, or out of step."""
         table, pairs = hgnc(), zip(spread_names(self.names), spread_names(self.ids), strict=True)
         agree = [table.by_id.get(own) == name for name, own in pairs if own and name in table.approved]
-        return 2 * sum(agree) > len(agree)
+        return 2 * sum(agree) > len(agree) or not agree
 
     @cached_property
     def _n_genes(self) -> int:
