@@ -1,25 +1,25 @@
 """The list of studies that ``tmtl train --studies`` reads."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from tmtl._text import suggest
-from tmtl.io import manifest_names, open_backed
+from tmtl.data import has_labels
+from tmtl.io import Opened, manifest_names, open_backed
 from tmtl.sc._model import training_defaults
 
 from ._config import read_toml
 from ._console import VerbatimError
 
 _FILES = ("input", "proteins", "labels")
+_KEYS = ("domain_key", "batch_key", "sample_key")
 _TEXTS = (
     *_FILES,
     "name",
     "encoding",
-    "domain_key",
-    "batch_key",
-    "sample_key",
+    *_KEYS,
     "layer",
     "rna_mod",
     "prot_mod",
@@ -56,26 +56,42 @@ def read_study_list(path: Path) -> dict[str, dict[str, Any]]:
     return studies
 
 
-def open_studies(studies: Mapping[str, Mapping[str, Any]], stack: ExitStack) -> tuple[dict[str, Any], list[Path]]:
-    """What `train` takes for these entries, and their files, which stay open as long as `stack`."""
+def open_studies(
+    studies: Mapping[str, Mapping[str, Any]], stack: ExitStack, flags: Mapping[str, Any] | None = None
+) -> tuple[dict[str, Any], list[Path]]:
+    """What `train` takes for these entries, and their files, which stay open as long as `stack`.
+
+    An entry's own options win over the command's `flags`, and those over a manifest's.
+    """
+    flags = flags or {}
     opened_studies = {}
     files: list[Path] = []
     for name, given in studies.items():
         entry = dict(given)
         paths = entry.pop("input"), entry.pop("proteins", None)
-        reading = {key: entry.pop(key, None) for key in ("labels", "encoding")}
-        opened = stack.enter_context(open_backed(*paths, batch_key=entry.get("batch_key"), embeddings=False, **reading))
-        defaults = {key: value for key, value in training_defaults(opened).items() if value is not None}
-        if "citation" in entry:
-            defaults["source"]["citation"] = entry.pop("citation")
-        excluded = [*defaults.get("exclude_proteins", ()), *entry.get("exclude_proteins", ())]
-        opened_studies[name] = defaults | entry | {"data": opened.data, "exclude_proteins": excluded}
+        reading = {key: entry.pop(key, flags.get(key)) for key in ("labels", "encoding")}
+        batch_key = entry.get("batch_key", flags.get("batch_key"))
+        opened = stack.enter_context(open_backed(*paths, batch_key=batch_key, embeddings=False, **reading))
+        replaced = [key for key in _KEYS if key in flags and has_labels(opened.data, flags[key])]
+        citation = {"citation": entry.pop("citation")} if "citation" in entry else {}
+        options = with_defaults(entry, opened, without=replaced)
+        opened_studies[name] = options | {"data": opened.data, "source": options["source"] | citation}
         files += opened.files.values()
     return opened_studies, files
 
 
+def with_defaults(options: Mapping[str, Any], opened: Opened, without: Collection[str] = ()) -> dict[str, Any]:
+    """The user's options, and those that follow from the input. A manifest's controls stay excluded."""
+    defaults = training_defaults(opened)
+    defaults = {key: value for key, value in defaults.items() if value is not None and key not in without}
+    excluded = [*defaults.get("exclude_proteins", ()), *options.get("exclude_proteins", ())]
+    return {**defaults, **options, "exclude_proteins": list(dict.fromkeys(excluded))}
+
+
 def _checked(given: Mapping[str, Any], path: Path) -> dict[str, Any]:
     entry = {key.strip().lower().replace("-", "_"): value for key, value in given.items()}
+    if isinstance(entry.get("exclude_proteins"), str):
+        entry["exclude_proteins"] = [entry["exclude_proteins"]]
     for key, value in entry.items():
         if key not in _KINDS:
             raise VerbatimError(f"{path}: a study has no option {key!r}. {suggest(key, _KINDS)}")

@@ -60,9 +60,8 @@ def _add_flags(parser: ArgumentParser) -> None:
 def _handle(args: Namespace) -> int:
     from tmtl.io import open_backed, read_names
 
-    from ..sc._model import training_defaults
     from ..sc.tl import train
-    from ._study_list import open_studies, read_study_list
+    from ._study_list import open_studies, read_study_list, with_defaults
 
     if (args.input is None) == (args.studies is None):
         raise ValueError("Give either INPUT or --studies.")
@@ -76,9 +75,11 @@ def _handle(args: Namespace) -> int:
     with ExitStack() as stack:
         if args.studies is None:
             opened = stack.enter_context(open_backed(args.input, args.proteins, **reading))
-            data, files, options = opened.data, list(opened.files.values()), training_defaults(opened) | options
+            data = opened.data
+            files = list(opened.files.values())
+            options = with_defaults(options, opened)
         else:
-            data, files = open_studies(read_study_list(args.studies), stack)
+            data, files = open_studies(read_study_list(args.studies), stack, options | {"encoding": args.encoding})
         outputs = Outputs(args, [args.input, args.studies, args.base, args.genes, *files])
         with outputs.file(args.out) as draft:
             model = train(data, allow_fractional=args.allow_fractional, progress=progress, **options)
