@@ -36,7 +36,7 @@ _V2 = _CgroupFiles("/sys/fs/cgroup", "memory.max", "memory.current", ("active_fi
 
 def available_memory() -> int:
     """Bytes that this process can still allocate, within the limits of its container or its cluster job."""
-    return min([int(psutil.virtual_memory().available), *_cgroup_headrooms()])
+    return min([int(psutil.virtual_memory().available), *_cgroup_headrooms(), *_address_headroom()])
 
 
 def require_memory(n_bytes: float, task: str, remedy: str) -> None:
@@ -46,6 +46,15 @@ def require_memory(n_bytes: float, task: str, remedy: str) -> None:
         raise MemoryError(
             f"{task} needs about {n_bytes / 2**30:.1f} GB, but {available / 2**30:.1f} GB are available. {remedy}"
         )
+
+
+def _address_headroom() -> Iterator[int]:
+    """What is left under `ulimit -v`, with which some clusters limit a job."""
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        limit, _ = process.rlimit(psutil.RLIMIT_AS)
+        if limit != psutil.RLIM_INFINITY:
+            yield max(limit - process.memory_info().vms, 0)
 
 
 def _cgroup_headrooms() -> Iterator[int]:

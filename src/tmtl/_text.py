@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
@@ -26,6 +27,11 @@ def suggest(name: str, choices: Iterable[object]) -> str:
     if close:
         return f"Did you mean {sample(by_lower_case[match] for match in close)}?"
     return f"Available: {sample(by_lower_case.values(), 15)}."
+
+
+def words_of(name: str) -> list[str]:
+    """The words of a name such as `adt_raw` or `rnaCounts`. A keyword is looked for among these, and not within one."""
+    return re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)
 
 
 @contextlib.contextmanager

@@ -23,7 +23,7 @@ from support.forms import (
 )
 
 import tmtl.sc as ts
-from tmtl.data import no_pulling, prepared_data, preprocessing_log, resolve_labels
+from tmtl.data import labels_as_text, no_pulling, prepared_data, preprocessing_log, resolve_labels
 from tmtl.data.names import GeneNames
 from tmtl.predict.query import ReferenceRna, open_query
 
@@ -240,3 +240,11 @@ def test_an_antibody_is_not_taken_for_its_gene():
         query = combined(normalized=True)[:, ::-1].copy()
     matrix, genes = read_as_query(query)
     np.testing.assert_array_equal(matrix[:, genes.get_loc("CD4")].toarray().ravel(), tables()[0]["CD4"])
+
+
+@pytest.mark.parametrize("dtype", [None, "category"])
+def test_labels_are_spelled_as_they_are_shown(dtype):
+    doses = pd.Series([0.1, 1, None], dtype="float32")
+    days = pd.Series(pd.to_datetime(["2021-03-01", None]))
+    assert list(labels_as_text(doses.astype(dtype or doses.dtype))) == ["0.1", "1", None]
+    assert list(labels_as_text(days.astype(dtype or days.dtype))) == ["2021-03-01", None]

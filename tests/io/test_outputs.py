@@ -15,6 +15,7 @@ from anndata.io import write_elem
 import tmtl
 from tmtl._files import atomic_path
 from tmtl.io import _prediction_file, _saving, new_hdf5_file, prediction_file
+from tmtl.io._number_fields import number_fields
 
 
 def prediction():
@@ -80,3 +81,13 @@ def test_the_draft_of_a_killed_process_goes_and_that_of_another_machine_stays(tm
     with atomic_path(tmp_path / "b"):
         pass
     assert set(tmp_path.iterdir()) == {recent, tmp_path / "b"}
+
+
+def test_numbers_are_spelled_exactly_as_python_spells_them():
+    rng = np.random.default_rng(0)
+    decades = np.float32(10.0 ** np.arange(-6, 9))
+    edges = [0, -0.0, np.nan, np.inf, 998.99997, 1.5e-45, 3.4e38, 0.5, 100.00005, 2**-10, 1.0000005]
+    beside = [np.nextafter(decades, limit, dtype=np.float32) for limit in (0, np.inf)]
+    spread = rng.choice([-1, 1], 20_000) * 10 ** rng.uniform(-5, 4, 20_000)
+    values = np.concatenate([decades, edges, *beside, spread, spread.round(2)]).astype(np.float32).reshape(-1, 2)
+    assert number_fields(values) == [f",{first:.7g},{second:.7g}".encode() for first, second in values.tolist()]

@@ -1,4 +1,4 @@
-"""Files that R saved, from tests/support/make_r_fixtures.R, against the formulas of their simulated counts."""
+"""Files that R saved, from tests/support/make_r_*.R, against the formulas of their simulated counts."""
 
 import gzip
 from pathlib import Path
@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from support.forms import strict
+from support.r_bytes import save_rds
 
 import tmtl.sc as ts
 from tmtl import _limits
-from tmtl.io import _r_parser, open_backed, open_input
+from tmtl.data import labels_as_text
+from tmtl.io import _r_parser, _r_sizes, open_backed, open_input
 
 pytestmark = strict
 
@@ -104,8 +106,73 @@ def test_plain_matrices_and_labels_in_files_of_their_own():
 def test_rna_alone_is_a_query_but_no_reference(name, message):
     with open_backed(FOLDER / name) as opened:
         assert_counts(opened.data, RNA)
-    with pytest.raises(ValueError, match=message):
-        ts.read(FOLDER / name)
+    assert_counts(ts.read(FOLDER / name)["rna"], RNA)
+    with pytest.raises(ValueError, match=message), open_input(FOLDER / name):
+        pass
+
+
+@pytest.mark.parametrize("name", ["columns.rds", "columns_ascii.rds", "columns_native.rds"])
+def test_columns_have_the_values_that_r_shows_or_are_named(name):
+    with pytest.warns(UserWarning, match="'nested', 'pair' of"):
+        mdata = ts.read(FOLDER / name)
+    assert_counts(mdata["rna"], RNA)
+    shown = pd.read_csv(FOLDER / "columns_shown.csv", dtype=str, encoding="utf-8")
+    assert list(mdata.obs) == list(shown)
+    for column in shown:
+        assert list(labels_as_text(mdata.obs[column])) == list(labels_as_text(shown[column])), column
+
+
+def test_layers_that_are_split_by_a_sample_called_custom():
+    assert_both(ts.read(FOLDER / "split_custom.rds"))
+
+
+def test_seurat_2_gives_the_cells_that_it_kept():
+    mdata = ts.read(FOLDER / "seurat2.rds")
+    assert_counts(mdata["rna"], RNA[:1:-1])
+    assert_counts(mdata["prot"], ADT[:1:-1])
+    assert list(mdata.obs["ident"]) == ["T", "B"] * 5
+    assert list(mdata.obs["nUMI"]) == list(RNA[:1:-1].sum(axis=1))
+    np.testing.assert_array_equal(mdata["rna"].obsm["X_umap"], NUMBERS[:1:-1] * [0.5, -0.5])
+
+
+def test_an_experiment_whose_assays_are_in_a_reference_class():
+    mdata = ts.read(FOLDER / "old_sce.rds")
+    assert_counts(mdata["rna"], RNA)
+    assert list(mdata.obs["batch"]) == ["a"] * 5 + ["b"] * 7
+    np.testing.assert_array_equal(mdata["rna"].obsm["X_umap"], NUMBERS * [0.5, -0.5])
+
+
+UMAP = pd.DataFrame(NUMBERS * [0.5, -0.5], CELLS, ["a", "b"])
+SECOND = RNA.rename(lambda cell: f"other{cell}")
+
+
+@pytest.mark.parametrize(
+    ("members", "has_proteins", "note"),
+    [
+        ({"umap": UMAP, "counts": RNA}, False, ""),
+        ({"x": RNA, "tsne": UMAP.abs().set_axis(["tSNE_1", "tSNE_2"], axis=1)}, False, ""),
+        ({"data": np.log1p(RNA), "counts": RNA, "topics": UMAP.abs() / 7}, False, ""),
+        ({"counts": RNA, "adt": ADT, "umap": UMAP}, True, ""),
+        ({"cite": {"counts": RNA, "umap": UMAP}}, False, ""),
+        ({"adt": {"data": np.log1p(ADT), "counts": ADT}, "rna": {"data": np.log1p(RNA), "counts": RNA}}, True, ""),
+        ({"counts": RNA, "y": ADT}, False, "members={'rna': 'counts', 'prot': 'y'}"),
+        ({"counts": RNA, "held_out": SECOND}, False, "not the other cells in 'held_out'"),
+    ],
+)
+def test_the_member_called_counts(members, has_proteins, note, tmp_path, caplog):
+    mdata = ts.read(save_rds(members, tmp_path / "a.rds"))
+    assert_counts(mdata["rna"], RNA)
+    assert list(mdata.mod) == ["rna", "prot"][: 1 + has_proteins]
+    if has_proteins:
+        assert_counts(mdata["prot"], ADT)
+    assert note in caplog.text if note else not caplog.text
+
+
+@pytest.mark.parametrize("names", [("a", "b"), ("rna_seq", "cite_seq"), ("rna", "stimulated")])
+def test_a_second_sample_is_neither_passed_over_nor_offered_as_the_proteins(names, tmp_path):
+    members = dict(zip(names, (RNA, SECOND), strict=True)) | {"umap": UMAP}
+    with pytest.raises(ValueError, match=rf"members=\{{'rna': '{names[0]}'\}}"):
+        ts.read(save_rds(members, tmp_path / "a.rds"))
 
 
 def test_the_commands_read_a_batch():
@@ -120,6 +187,7 @@ def test_a_matrix_on_disk_is_refused_with_the_way_out():
 
 def test_long_vectors_are_read_in_blocks_and_only_if_they_fit(monkeypatch):
     monkeypatch.setattr(_r_parser, "_BLOCK", 25)
+    monkeypatch.setattr(_r_sizes, "_UNCHECKED_BYTES", 25)
     assert_both(ts.read(FOLDER / "read10x.rds"))
     monkeypatch.setattr(_limits, "available_memory", lambda: 100)
     with pytest.raises(MemoryError, match="DietSeurat"):

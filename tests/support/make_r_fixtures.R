@@ -37,6 +37,13 @@ object@misc <- list(
 )
 saveRDS(object, "analysed.rds")
 
+# A sample whose name is one of Cell Ranger's types of feature.
+object_by_panel <- CreateSeuratObject(sparse(rna))
+object_by_panel[["ADT"]] <- CreateAssay5Object(sparse(adt))
+object_by_panel$panel <- rep(c("Standard", "Custom"), 6)
+for (assay in c("RNA", "ADT")) object_by_panel[[assay]] <- split(object_by_panel[[assay]], f = object_by_panel$panel)
+saveRDS(object_by_panel, "split_custom.rds")
+
 # The second sample lacks a gene, and lists the others backwards.
 saveRDS(merge(seurat(keep = cells[1:6]), seurat(rownames(rna)[8:1], cells[7:12])), "merged.rds")
 read10x <- list(`Gene Expression` = sparse(rna), `Antibody Capture` = sparse(adt))

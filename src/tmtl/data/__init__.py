@@ -23,6 +23,7 @@ from ._counts import (
     other_layers,
     require_layer,
     wider_raw,
+    zero_filled_advice,
 )
 from ._matched_cells import with_matched_cells
 from ._matrices import (

@@ -9,7 +9,7 @@ from anndata import AnnData
 from mudata import MuData
 
 from tmtl._text import sample, suggest
-from tmtl.data._barcodes import BARCODE_KEY, distinct_names
+from tmtl.data._barcodes import BARCODE_KEY, batch_column, distinct_names
 from tmtl.data._counts import layer_names
 from tmtl.data._matrices import in_memory
 from tmtl.data._matrix_view import MatrixView
@@ -78,18 +78,36 @@ def is_on_disk(adata: AnnData) -> bool:
 
 
 def as_mudata(
-    adata: AnnData, prot_obsm_key: str | None = None, *, batch_key: str | None = None, prot_mod: str | None = None
+    adata: AnnData,
+    prot_obsm_key: str | None = None,
+    *,
+    batch_key: str | None = None,
+    prot_mod: str | None = None,
+    needs_proteins: bool = True,
 ) -> MuData:
     """Split `adata`. With `prot_mod`, the features of that type may stand for the proteins."""
     with no_pulling():
         modalities = split(adata, prot_obsm_key)
-        if "prot" not in modalities and prot_mod not in modalities:
+        has_proteins = "prot" in modalities or prot_mod in modalities
+        if needs_proteins and not has_proteins:
             raise ValueError(_no_antibodies(adata))
         if "rna" not in modalities:
             raise ValueError("The data holds no RNA features. Pass the RNA file first, and the protein file second.")
         for modality in modalities.values():
             modality.obs = modality.obs[[]]
-        return with_distinct_names(modalities, adata.obs, "the AnnData", batch_key)
+        obs = adata.obs
+        if not has_proteins and not obs.index.is_unique and batch_column(obs, batch_key) is None:
+            obs = _with_numbered_repeats(obs)
+            for modality in modalities.values():
+                modality.obs_names = obs.index
+        return with_distinct_names(modalities, obs, "the AnnData", batch_key)
+
+
+def _with_numbered_repeats(obs: pd.DataFrame) -> pd.DataFrame:
+    """Cells of RNA alone are matched with nothing, so their barcodes may repeat. A MuData's names may not."""
+    message = "%d barcodes repeat, and were numbered. obs[%r] has them as they were."
+    logger.warning(message, obs.index.duplicated().sum(), BARCODE_KEY)
+    return obs.assign(**{BARCODE_KEY: obs.index}).set_axis(unique_names(obs.index))
 
 
 def with_distinct_names(modalities: dict[str, AnnData], obs: pd.DataFrame, place: str, batch_key: str | None) -> MuData:

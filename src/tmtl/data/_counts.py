@@ -1,5 +1,6 @@
 """Which of an AnnData's matrices holds the counts. Preprocessing, training and prediction all ask here."""
 
+import logging
 import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ from tmtl.data._matrices import Matrix, in_memory, is_dask
 from tmtl.data._matrix_view import MatrixView
 from tmtl.data._normalization import Kind, Normalization
 from tmtl.data.names import feature_types, kind_of
+
+logger = logging.getLogger(__name__)
 
 COUNTS_LAYER = "counts"
 PREVIOUS_X = "tmtl_previous_X"  # a layer for values in X that preprocessing would otherwise overwrite
@@ -90,9 +93,32 @@ def find_counts(
         if ranks.get(found.kind) == 0:
             break
     best = min(tried, key=lambda found: ranks.get(found.kind, 3))
+    if best.layer not in (None, layer) and has_x(adata):
+        best = _unless_zero_filled(best, _in_layer(adata, None))
     is_named = (best.layer or "X") in (layer, preferred if preferred != COUNTS_LAYER else None)
     raw = wider_raw(adata, best) if most_genes and not is_named else None
     return raw if raw is not None and raw.kind in ranks and raw.kind == best.kind else best
+
+
+def _unless_zero_filled(found: Counts, in_x: Counts) -> Counts:
+    """A join fills a layer with zeros for the samples that lacked it. Their counts may be in X."""
+    is_empty = np.diff(found.sample.indptr) == 0
+    if not is_empty.any() or in_x.kind != found.kind or in_x.sample.shape != found.sample.shape:
+        return found
+    if not in_x.sample[is_empty].nnz:
+        return found
+    logger.warning("%s is all zero for some cells that have counts in X, as after a join. So X is read.", found.place)
+    return in_x
+
+
+def zero_filled_advice(place: str) -> str:
+    """What to add to a message about cells without counts in this matrix."""
+    if not place.startswith("layers["):
+        return ""
+    return (
+        f" They were looked for in {place}, which a join fills with zeros for the samples that lack that layer. "
+        "If so, give every sample the layer before joining them, or pass layer='X'. If not, drop those cells."
+    )
 
 
 def wider_raw(adata: AnnData, found: Counts) -> Counts | None:

@@ -29,7 +29,7 @@ def find_modality(names: Collection[str], kind: str, given: str | None) -> str:
     noun = "RNA" if kind == "rna" else "protein"
     if found:
         raise ValueError(f"Several modalities could be the {noun} one: {sample(found)}. Choose with {kind}_mod=.")
-    hint = f" {GEX_ONLY_HINT}" if kind == "prot" else ""
+    hint = f" If the antibodies are in a file of their own, read both files. {GEX_ONLY_HINT}" if kind == "prot" else ""
     raise ValueError(f"The data has no {noun} modality, only {sample(names, 10)}. Name it with {kind}_mod=.{hint}")
 
 
@@ -137,6 +137,11 @@ def resolve_labels(data: MuData | AnnData, key: str) -> pd.Series:
 def labels_as_text(column: pd.Series) -> np.ndarray:
     """Labels as `str`, with None for missing and blank ones."""
     codes, values = pd.factorize(column)
+    values = values.astype(values.categories.dtype) if isinstance(values, pd.CategoricalIndex) else values
+    if isinstance(values, pd.DatetimeIndex):
+        values = values.astype(str)  # without a time, if all are midnights
+    elif values.dtype.kind == "f":
+        values = values.to_numpy(getattr(values.dtype, "numpy_dtype", None))  # a float32 keeps its short spelling
     # Integer labels become floats as soon as one is missing.
     texts = [str(int(v)) if isinstance(v, float | np.floating) and float(v).is_integer() else str(v) for v in values]
     return np.array([*(text if text.strip() else None for text in texts), None], dtype=object)[codes]

@@ -10,8 +10,8 @@ from anndata.io import read_elem
 from mudata import MuData
 
 from tmtl.data import RECORD_KEY, SCALED_KEY, build_mudata, protein_obsm_keys
+from tmtl.io._contents import read_whole
 from tmtl.io._files import Format, open_store, reading
-from tmtl.io._read import read_whole
 from tmtl.io._stored import stored_matrix
 from tmtl.io._tenx import backed_10x_h5, has_current_10x_layout
 

@@ -26,6 +26,7 @@ from tmtl.io._delimited import (
     usual_width,
 )
 from tmtl.io._files import SUPPORTED, InputError
+from tmtl.io._imaged_cells import imaged_cells, naming_columns, without_background
 from tmtl.io._orientation import CORNER_KEY
 
 _HEAD_ROWS = 50
@@ -67,11 +68,15 @@ def read_count_table(path: Path, encoding: str | None) -> AnnData:
         if len(values).bit_count() == 1:  # whenever the table has doubled
             require_memory(16 * sum(map(len, values)), f"Reading {path}", "Split it, or convert it to .h5ad.")
     numbers.finish()
-    obs, corner = _row_annotations(path, pd.DataFrame(descriptions, dtype=object), [header[c] for c in described])
+    describing = pd.DataFrame(descriptions, dtype=object), [header[column] for column in described]
+    imaged = imaged_cells(*describing)
+    obs, corner = _row_annotations(path, *describing) if imaged is None else (imaged, "cell")
 
     bounds = np.cumsum([0, *map(len, values)])
     matrix = sparse.csr_matrix((np.concatenate(values), np.concatenate(indices), bounds), (len(obs), len(columns)))
     table = AnnData(matrix, obs=obs, var=pd.DataFrame(index=columns), uns={CORNER_KEY: corner})
+    if imaged is not None:
+        table = without_background(table)
     if sums := [name for name in (obs.index[-1], columns[-1]) if _SUM.fullmatch(name)]:
         warn(f"{path} ends in {sample(sums)}, which is taken for a spreadsheet's sum and left out.", kind="sum")
         table = table[~table.obs_names.isin(sums), ~table.var_names.isin(sums)].copy()
@@ -83,6 +88,7 @@ def read_count_table(path: Path, encoding: str | None) -> AnnData:
 
 def _describing_columns(header: Sequence[str], body: Sequence[list[str]]) -> list[int]:
     """The first column, and those near either end that hold no counts: an ID and a symbol, a length, a cell type."""
+    imaged = naming_columns(header)
 
     def holds_text(column: int) -> bool:
         cells = [row[column] for row in body if row[column] not in MISSING]
@@ -90,7 +96,8 @@ def _describing_columns(header: Sequence[str], body: Sequence[list[str]]) -> lis
         return n_texts > 0.8 * len(cells) and 2 * n_texts >= min(len(body), 4)
 
     def is_titled(column: int) -> bool:
-        return any(pattern.fullmatch(header[column]) for pattern in (CELL_HEADER, FEATURE_HEADER, _GENE_FACT))
+        patterns = (CELL_HEADER, FEATURE_HEADER, _GENE_FACT)
+        return column in imaged or any(pattern.fullmatch(header[column]) for pattern in patterns)
 
     near_ends = [column for column in range(1, len(header)) if min(column, len(header) - column) <= _MAX_DESCRIBING]
     others = [column for column in near_ends if is_titled(column) or holds_text(column)]

@@ -16,7 +16,7 @@ import pandas as pd
 from tmtl._text import warn
 from tmtl.io._files import SUPPORTED, InputError, limited_blocks, open_bytes, reading
 
-MISSING = frozenset({"", "NA", "N/A", "#N/A", "<NA>", "NaN", "nan"})
+MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan"})
 # What people and pipelines write above a column of cells' names, and above one of features' names.
 CELL_HEADER = re.compile(
     r"(cell|obs|spot)s?([-_. ]?(index|ids?|names?|barcodes?|labels?|bc))?|barcodes?|bc([_ ]wells)?|cb", re.IGNORECASE
@@ -28,15 +28,6 @@ FEATURE_HEADER = re.compile(
 )
 
 SPACE_IN_NUMBER = re.compile(r"(?<=\d)[ '\u2019\xa0\u202f](?=\d{3})")
-_GROUP_HEADER = re.compile(
-    r"^(?!n_|nFeature|pct|percent|frac)(?!.*(score|prob|conf|count))"
-    r".*(cluster|leiden|louvain|res\.|ident|type|label|class|batch|donor|patient|subject|sample|lane|pool|plate|well"
-    r"|site|group|condition|replicate|barcode|(?<![a-z])id$)",
-    re.IGNORECASE,
-)
-_COUNT_HEADER = re.compile(r"^n_|nCount|nFeature|total|count|umi|reads", re.IGNORECASE)
-_PLAIN_NUMBER = r"-?(0|[1-9]\d{0,14})([.,]\d+)?([eE][-+]?\d+)?|-?[Ii]nf"
-_MAX_GROUPS = 200
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -106,35 +97,6 @@ def as_grid(rows: Sequence[Row]) -> pd.DataFrame:
     width = max((row.width for row in rows), default=0)
     padded = [[*map(clean_name, row.cells[: row.width]), *[""] * (width - row.width)] for row in rows]
     return pd.DataFrame(padded, dtype=object)
-
-
-def typed_column(column: pd.Series) -> Any:
-    """A column of annotations, given as text: numbers if it holds measurements, and otherwise categories.
-
-    Whole numbers that name groups, as clusters and donors do, stay text; so do those with a leading zero.
-    """
-    texts = column.astype(object).mask(column.isin(MISSING))
-    if texts.isna().all():
-        return pd.Categorical(texts)
-    spelled = texts.str.normalize("NFKC").str.replace(SPACE_IN_NUMBER, "", regex=True)
-    present = spelled.dropna()
-    if not present.str.fullmatch(_PLAIN_NUMBER).all():
-        return pd.Categorical(texts)
-    if _GROUP_HEADER.search(str(column.name)):  # pandas saves whole numbers as 1.0 if one is missing
-        return pd.Categorical(texts.str.removesuffix(".0") if present.str.endswith(".0").all() else texts)
-    marks = "[.,]" if _COUNT_HEADER.search(str(column.name)) else ","
-    marked = present[present.str.contains(marks)]
-    if len(marked) and marked.str.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}").all():
-        warn(
-            f"The column {column.name!r} stays text, since {marked.iloc[0]!r} could have a thousands separator or a "
-            "decimal mark. Save the numbers without thousands separators.",
-            kind="numbers",
-        )
-        return pd.Categorical(texts)
-    numbers = pd.to_numeric(spelled.str.replace(",", "."))
-    # Labels such as 1.1 and 1.10 would become one.
-    is_label = numbers.nunique() < present.nunique() <= _MAX_GROUPS
-    return pd.Categorical(texts) if is_label else numbers.to_numpy()
 
 
 def are_row_numbers(names: Iterable[str]) -> bool:

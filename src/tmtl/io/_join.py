@@ -1,12 +1,12 @@
-"""From a file of RNA and a file of proteins to a MuData."""
+"""From a file of RNA and a file of proteins, or from a file for each sample, to a MuData."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
+from anndata import AnnData, concat
 from mudata import MuData
 from scipy import sparse
 
@@ -14,6 +14,8 @@ from tmtl._text import sample
 from tmtl.data import (
     GEX_ONLY_HINT,
     as_csr,
+    as_mudata,
+    build_mudata,
     colors_of,
     find_modality,
     is_on_disk,
@@ -63,6 +65,28 @@ def join_files(
         disputed = [name for name in disputed if name not in added]
     rna.obs, prot.obs = rna.obs[disputed].copy(), prot.obs[disputed].copy()
     return with_distinct_names({"rna": rna, "prot": prot}, cells.obs, "the RNA file", batch_key)
+
+
+def join_samples(
+    contents: Sequence[AnnData | MuData], paths: Sequence[Path], annotations: Sequence[Mapping[str, object]]
+) -> MuData:
+    """The cells of files that have the same features. Each name ends in its file's number, as Cell Ranger's do."""
+    samples = [data if isinstance(data, MuData) else as_mudata(data, needs_proteins=False) for data in contents]
+    features = [{name: set(adata.var_names) for name, adata in mdata.mod.items()} for mdata in samples]
+    if odd := [path for path, own in zip(paths, features, strict=True) if own != features[0]]:
+        raise InputError(f"{odd[0]} has other features than {paths[0]}. Give each of the two a manifest of its own.")
+    numbers = [str(number) for number in range(1, len(samples) + 1)]
+    modalities = {
+        name: concat([mdata.mod[name] for mdata in samples], keys=numbers, index_unique="-", merge="same")
+        for name in samples[0].mod
+    }
+    tables = [
+        mdata.obs.assign(**columns).set_axis(mdata.obs_names + f"-{number}")
+        for mdata, columns, number in zip(samples, annotations, numbers, strict=True)
+    ]
+    obs = pd.concat(tables)
+    texts = [name for name in obs if pd.api.types.is_string_dtype(obs[name].dtype)]
+    return build_mudata(modalities, obs.astype(dict.fromkeys(texts, "category")))
 
 
 def _rows_of(adata: AnnData, rows: np.ndarray) -> AnnData:

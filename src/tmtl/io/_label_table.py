@@ -19,12 +19,13 @@ from tmtl.io._delimited import (
     as_grid,
     clean_name,
     read_rows,
-    typed_column,
     usual_width,
 )
 from tmtl.io._files import InputError
 from tmtl.io._formats import is_r_data
-from tmtl.io._r_values import read_r_labels
+from tmtl.io._imaged_cells import with_imaged_cell_names
+from tmtl.io._r_tables import read_r_labels
+from tmtl.io._typed_columns import typed_column
 
 logger = logging.getLogger(__name__)
 
@@ -77,6 +78,7 @@ def _read_table(path: Path, cells: pd.Index, encoding: str | None) -> pd.DataFra
     rows = [row for row in read_rows(path, encoding) if not row.cells[0].startswith("##")]  # BD Rhapsody's notes
     if not rows or max(row.width for row in rows) < 2:
         raise InputError(f"{path} needs a column of barcodes and a column of labels, parted by a comma or a tab.")
+    rows = with_imaged_cell_names(rows, cells)
     grid, cores = as_grid(rows), barcode_cores(cells)
     known = {column: (names.isin(cells) | barcode_cores(pd.Index(names)).isin(cores)) for column, names in grid.items()}
     n_cells = {column: grid[column][is_known].nunique() for column, is_known in known.items()}

@@ -1,5 +1,6 @@
 """Manifests: where a data set comes from, and how to read it."""
 
+import hashlib
 import re
 import tomllib
 from collections.abc import Mapping
@@ -47,6 +48,8 @@ class Manifest(DataFile):
     folder: str | None = None
     proteins: Mapping[str, Any] = field(default_factory=dict)
     labels: Mapping[str, Any] = field(default_factory=dict)
+    #: One file for each sample, with its cells' annotations under "obs". `sha256` is then that of their checksums.
+    samples: list[Mapping[str, Any]] = field(default_factory=list)
     layout: Mapping[str, Any] = field(default_factory=dict)
     keys: Mapping[str, str] = field(default_factory=dict)
     subset: Mapping[str, Any] = field(default_factory=dict)
@@ -56,6 +59,8 @@ class Manifest(DataFile):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.files()
+        if self.samples and (self.proteins or self.labels):
+            raise ValueError("each of the samples must hold its own proteins and labels")
         if self.folder is not None:
             _require_plain_name(self.folder, "folder")
         if not set(self.layout.get("strip", {})) <= {"rna", "prot"}:
@@ -71,7 +76,11 @@ class Manifest(DataFile):
         return self.path.stem
 
     def files(self) -> dict[str, DataFile]:
-        """Its files: "input", and "proteins" and "labels" if those have their own."""
+        """Its files: "input", and "proteins" and "labels" if those have their own. Or one for each sample."""
+        if self.samples:
+            roles = ["input", *(f"sample {number}" for number in range(2, len(self.samples) + 1))]
+            described = ({key: value for key, value in sample.items() if key != "obs"} for sample in self.samples)
+            return {role: DataFile(**fields) for role, fields in zip(roles, described, strict=True)}
         others = {"proteins": self.proteins, "labels": self.labels}
         return {"input": self} | {role: DataFile(**fields) for role, fields in others.items() if fields}
 
@@ -88,6 +97,14 @@ class Manifest(DataFile):
             for score in zip(self.published["methods"], row["mean"], row["sd"], strict=True)
         ]
         return pd.DataFrame(rows, columns=["batch", "domain", "n_cells", "method", "mean", "sd"])
+
+
+def _of_all_samples(samples: list[Mapping[str, Any]]) -> dict[str, Any]:
+    """What stands for the one file of a data set that has several."""
+    if not samples:
+        return {}
+    checksums = " ".join(str(dict(sample).get("sha256")) for sample in samples)
+    return {"file": dict(samples[0]).get("file"), "sha256": hashlib.sha256(checksums.encode()).hexdigest()}
 
 
 def _shipped_folder() -> Path:
@@ -116,6 +133,7 @@ def load_manifest(name_or_path: StrPath) -> Manifest:
     try:
         content = path.read_bytes()
         text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        return Manifest(path=path, **tomllib.loads(text))
+        fields = tomllib.loads(text)
+        return Manifest(path=path, **fields, **_of_all_samples(fields.get("samples", [])))
     except (TypeError, ValueError, re.error) as error:
         raise InputError(f"{path} is not a valid manifest in UTF-8: {one_line(error)}.") from error

@@ -20,15 +20,15 @@ from tmtl.io._delimited import (
     are_row_numbers,
     as_grid,
     read_rows,
-    typed_column,
 )
 from tmtl.io._files import InputError, open_bytes, reading
 from tmtl.io._tenx import warn_of_stains
+from tmtl.io._typed_columns import typed_column
 
 logger = logging.getLogger(__name__)
 
 _LIST_SUFFIXES = (".tsv.gz", ".tsv", ".txt.gz", ".txt", ".csv.gz", ".csv")
-_CELLS_IN_ROWS = re.compile(r"cells_x_|quants_mat|count_matrix|DGE")
+_CELLS_IN_ROWS = re.compile(r"cells_x_|quants_mat|(count_matrix|(?<![A-Za-z])DGE)\.mtx")
 # kb's nac workflow writes a matrix for each state of splicing. The counts of a gene are the sum of the first three.
 _SPLICING_STATES = ("mature", "nascent", "ambiguous")
 _KB_STATE = re.compile(r"\.(mature|nascent|ambiguous|total|cell|nucleus)(?=\.mtx)")
@@ -66,7 +66,10 @@ def matrix_files(path: Path) -> list[Path]:
         return next(filter(Path.is_file, files), None)
 
     lists = []
-    for kinds in (("features", "genes", "all_genes", "cols"), ("barcodes", "cells", "cell_metadata", "rows")):
+    for kinds in (
+        ("features", "genes", "all_genes", "target_genes", "cols"),
+        ("barcodes", "cells", "cell_metadata", "rows"),
+    ):
         if (file := beside(*kinds)) is None:
             raise FileNotFoundError(
                 f"{matrix.parent} has no {f'{before}{kinds[0]}{after}' if word else kinds[0]}.tsv beside "

@@ -1,4 +1,4 @@
-"""Opening any input, or a manifest's data set, without loading its large matrices."""
+"""Opening any input, or a manifest's data set: whole, or without loading its large matrices."""
 
 import hashlib
 import logging
@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -31,11 +32,12 @@ from tmtl.data import (
 from tmtl.data.names import unique_names
 from tmtl.io._backed import BackedReader
 from tmtl.io._checksum import checksums
+from tmtl.io._contents import Reader, read_files, read_whole
 from tmtl.io._fetch import fetch
 from tmtl.io._files import InputError, StrPath, existing
-from tmtl.io._label_table import add_labels_by_row
+from tmtl.io._join import join_samples
+from tmtl.io._label_table import add_labels, add_labels_by_row
 from tmtl.io._manifest import Manifest, is_manifest, load_manifest, manifest_names
-from tmtl.io._read import read_files
 
 logger = logging.getLogger(__name__)
 
@@ -80,18 +82,52 @@ def open_backed(
     embeddings: bool = True,
     needs_proteins: bool = False,
 ) -> Iterator[Opened]:
-    """Open what `ts.read` reads, RNA alone, or a manifest (a name, or the path of a .toml file).
+    """Open what `ts.read` reads.
 
     `.data` is a MuData for a stored MuData or two files, and otherwise an AnnData that is not split. The matrices of
     .h5ad, .h5mu, .zarr and 10x .h5 input are `MatrixView`s, which can be read until the context is left. `batch_key`
     tells apart cells that share a barcode. With `needs_proteins`, a single table of RNA is refused at once.
     """
-    manifest = load_manifest(path) if is_manifest(path) else None
-    if manifest is None and not Path(path).expanduser().exists():
+    with ExitStack() as stack:
+        reader = BackedReader(stack, embeddings=embeddings)
+        yield _open(
+            path, prot_path, labels, encoding, reader, stack, batch_key=batch_key, needs_proteins=needs_proteins
+        )
+
+
+def open_whole(
+    path: StrPath,
+    prot_path: StrPath | None,
+    *,
+    labels: StrPath | None,
+    encoding: str | None,
+    members: Mapping[str, str] | None,
+) -> AnnData | MuData:
+    """The `.data` of `open_backed`, with everything in memory."""
+    with ExitStack() as stack:
+        return _open(path, prot_path, labels, encoding, read_whole, stack, members=members).data
+
+
+def _open(
+    path: StrPath,
+    prot_path: StrPath | None,
+    labels: StrPath | None,
+    encoding: str | None,
+    reader: Reader,
+    stack: ExitStack,
+    *,
+    batch_key: str | None = None,
+    needs_proteins: bool = False,
+    members: Mapping[str, str] | None = None,
+) -> Opened:
+    is_path = isinstance(path, str | PathLike)  # anything else is refused below
+    manifest = load_manifest(path) if is_path and is_manifest(path) else None
+    if manifest is None and is_path and not Path(path).expanduser().exists():
         raise FileNotFoundError(
             f"There is no file, folder or data set {path}. Data sets: {sample(manifest_names(), 12)}."
         )
-    given = {role: existing(file) for role, file in {"proteins": prot_path, "labels": labels}.items() if file}
+    others = {"proteins": prot_path, "labels": labels}
+    given = {role: existing(file) for role, file in others.items() if file is not None and not _is_blank(file)}
     if manifest is None:
         files, layout = {"input": existing(path)} | given, {}
     else:
@@ -99,23 +135,34 @@ def open_backed(
         layout = dict(manifest.layout)
     if manifest is not None and batch_key is not None:
         batch_key = manifest.keys.get(batch_key, batch_key)
-    with ExitStack() as stack:
+    by_row = layout.get("labels_by_row") and "labels" in files and "labels" not in given
+    options: dict[str, Any] = {
+        "batch_key": batch_key,
+        "needs_proteins": needs_proteins,
+        "members": members or layout.get("members"),
+    }
+    data: AnnData | MuData
+    if manifest is not None and manifest.samples:
+        if "proteins" in given:
+            raise InputError(f"The samples of {manifest.name} hold their own proteins. Pass no second file.")
+        paths = [files[role] for role in manifest.files()]
+        parts = [read_files([file], None, encoding, read_whole, stack, **options) for file in paths]
+        data = join_samples(parts, paths, [sample.get("obs", {}) for sample in manifest.samples])
+        if "labels" in given:
+            add_labels(data, given["labels"], encoding, batch_key)
+    else:
         paths = [files[role] for role in ("input", "proteins") if role in files]
-        reader = BackedReader(stack, embeddings=embeddings)
-        by_row = layout.get("labels_by_row") and "labels" in files and "labels" not in given
-        data = read_files(
-            paths,
-            None if by_row else files.get("labels"),
-            encoding,
-            reader,
-            stack,
-            batch_key=batch_key,
-            needs_proteins=needs_proteins,
-            members=layout.get("members"),
-        )
-        if by_row:
-            add_labels_by_row(data, files["labels"], encoding)
-        yield Opened(data if manifest is None else _apply_manifest(data, manifest), manifest, files, tuple(given))
+        data = read_files(paths, None if by_row else files.get("labels"), encoding, reader, stack, **options)
+    if by_row:
+        add_labels_by_row(data, files["labels"], encoding)
+    if manifest is not None:
+        data = _apply_manifest(data, manifest, is_backed=reader is not read_whole)
+    return Opened(data, manifest, files, tuple(given))
+
+
+def _is_blank(name: object) -> bool:
+    """An empty variable in a shell script."""
+    return isinstance(name, str) and not name
 
 
 def _with_clean_features(data: AnnData | MuData, layout: Mapping[str, Any]) -> MuData:
@@ -132,10 +179,12 @@ def _with_clean_features(data: AnnData | MuData, layout: Mapping[str, Any]) -> M
     return build_mudata(modalities, mdata.obs, uns=mdata.uns)
 
 
-def _apply_manifest(data: AnnData | MuData, manifest: Manifest) -> AnnData | MuData:
+def _apply_manifest(data: AnnData | MuData, manifest: Manifest, *, is_backed: bool) -> AnnData | MuData:
     """Add the manifest's names for the columns and for the counts, and keep the cells of its subset."""
     if "strip" in manifest.layout or "unmeasured" in manifest.layout:
         data = _with_clean_features(data, manifest.layout)
+
+    data.obs = data.obs.drop(columns=manifest.layout.get("ignored", []), errors="ignore")
 
     def column(key: str) -> pd.Series:
         labels = resolve_labels(data, key)
@@ -157,4 +206,4 @@ def _apply_manifest(data: AnnData | MuData, manifest: Manifest) -> AnnData | MuD
         raise InputError(f"No label in {manifest.file} starts with {sample(prefixes)}, as its manifest expects.")
     logger.info("Keeping the %d of %d cells whose labels start with %s.", keep.sum(), len(keep), sample(prefixes, 10))
     with no_pulling():
-        return take_cells(data, keep.nonzero()[0])
+        return take_cells(data, keep.nonzero()[0]) if is_backed else data[keep].copy()

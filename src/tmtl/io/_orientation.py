@@ -19,6 +19,7 @@ from tmtl.io._files import InputError
 #: The entry of `uns` in which a table, until it is turned, keeps the header of its column of names.
 CORNER_KEY = "tmtl_corner"
 
+_BARE_BARCODE = re.compile(r"[ACGTN]{8,}([-_.]\d+)*")
 _NUMBERED_CELL = re.compile(r"X?\d+(\.0)?|(cell|c|bc|spot)[-_. ]?\d+.*", re.IGNORECASE)
 _FAMILIAR_GENE = re.compile(
     r"(CD\d+[A-Z]?|RP[LS]\d+|MT[-.][A-Z]+\d?|ACTB|GAPDH|MALAT1|B2M|LYZ|GENE_?\d+)", re.IGNORECASE
@@ -27,14 +28,8 @@ _FAMILIAR_GENE = re.compile(
 
 def orient_one(table: AnnData, path: Path, default: int | None = None) -> AnnData:
     """Turn a table so that cells are rows, going by its names alone. `default` is their axis if the names are mute."""
-    corner = table.uns.pop(CORNER_KEY, "")
-    signs = [
-        _with_barcodes(table),
-        [1 - axis for axis in (0, 1) if _holds_features(_annotations(table, axis))],
-        [0] if CELL_HEADER.fullmatch(corner) else [1] if FEATURE_HEADER.fullmatch(corner) else [],
-        [axis for axis in (0, 1) if _share(_NUMBERED_CELL, _annotations(table, axis).index) > 0.9],
-    ]
-    axis = next((axes[0] for axes in signs if len(axes) == 1), default)
+    axis = cell_axis_by_names(table.obs, table.var, table.uns.pop(CORNER_KEY, ""))
+    axis = default if axis is None else axis
     if axis is None:
         raise InputError(
             f"{path} does not show which axis holds the cells: it has rows {sample(table.obs_names)} and columns "
@@ -43,11 +38,24 @@ def orient_one(table: AnnData, path: Path, default: int | None = None) -> AnnDat
     return _turned(table, axis)
 
 
+def cell_axis_by_names(rows: pd.DataFrame, columns: pd.DataFrame, corner: str = "") -> int | None:
+    """0 if the cells are the rows, 1 if they are the columns. `corner` is the header of the rows' names."""
+    tables = (rows, columns)
+    signs = [
+        _with_barcodes(*tables),
+        [1 - axis for axis in (0, 1) if _holds_features(tables[axis])],
+        [0] if CELL_HEADER.fullmatch(corner) else [1] if FEATURE_HEADER.fullmatch(corner) else [],
+        [axis for axis in (0, 1) if _share(_NUMBERED_CELL, tables[axis].index) > 0.9],
+    ]
+    return next((axes[0] for axes in signs if len(axes) == 1), None)
+
+
 def orient_two(contents: Sequence[Any], are_tables: Sequence[bool]) -> list[Any]:
     """Turn the tables so that cells are rows. Cells have barcodes for names, or else the names that both share."""
     rna, prot = contents
     choices = [
-        _with_barcodes(data) or [0, 1] if is_table else [0] for data, is_table in zip(contents, are_tables, strict=True)
+        _with_barcodes(data.obs, data.var) or [0, 1] if is_table else [0]
+        for data, is_table in zip(contents, are_tables, strict=True)
     ]
     for data in contents:
         data.uns.pop(CORNER_KEY, None)
@@ -68,12 +76,10 @@ def orient_two(contents: Sequence[Any], are_tables: Sequence[bool]) -> list[Any]
     return [_turned(*pair) if is_table else pair[0] for *pair, is_table in zip(contents, axes, are_tables, strict=True)]
 
 
-def _with_barcodes(table: AnnData) -> list[int]:
-    axes = [axis for axis in (0, 1) if _share(BARCODE, _annotations(table, axis).index, anywhere=True) > 0.5]
+def _with_barcodes(*tables: pd.DataFrame) -> list[int]:
+    axes = [axis for axis in (0, 1) if _share(BARCODE, tables[axis].index, anywhere=True) > 0.5]
     # CITE-seq-Count ends each antibody's name in its tag, as in CD3-CTCATTGTAACTCCT.
-    bare = [
-        axis for axis in axes if _share(re.compile(r"[ACGTN]{8,}([-_.]\d+)*"), _annotations(table, axis).index) > 0.5
-    ]
+    bare = [axis for axis in axes if _share(_BARE_BARCODE, tables[axis].index) > 0.5]
     return bare or axes
 
 

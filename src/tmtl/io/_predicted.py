@@ -26,7 +26,7 @@ def open_prediction(name: StrPath) -> Iterator[AnnData]:
             predicted = AnnData(
                 stored_matrix(root["X"], path, stack),
                 layers={layer: stored_matrix(layers[layer], path, stack) for layer in layers},
-                uns={"tmtl": read_elem(root["uns/tmtl"])} if "uns/tmtl" in root else {},
+                uns={key: read_elem(root[f"uns/{key}"]) for key in ("tmtl", "log1p") if f"uns/{key}" in root},
                 **{slot: read_elem(root[slot]) for slot in ("obs", "var", "varm") if slot in root},
             )
         yield predicted

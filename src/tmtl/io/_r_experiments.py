@@ -16,18 +16,25 @@ from mudata import MuData
 from scipy import sparse
 
 from tmtl._limits import require_memory
-from tmtl._text import sample, warn
+from tmtl._text import sample, warn, words_of
 from tmtl.data import build_mudata, labels_as_text, split, with_distinct_names
 from tmtl.data.names import feature_types, kind_of, kinds_of, may_mean_proteins, unique_names
 from tmtl.io._delimited import CELL_HEADER
 from tmtl.io._files import InputError
+from tmtl.io._r_tables import as_column, as_table, readable_columns
 from tmtl.io._r_values import NotInFile, RValue
 
 logger = logging.getLogger(__name__)
 
 # Given the list that Read10X returns, Seurat 5 makes one assay with a layer for each of these.
-_FEATURE_TYPE = re.compile(r"Gene Expression|(Antibody|Multiplexing|CRISPR Guide|Antigen) Capture|Custom|Peaks")
-_NOT_RNA = re.compile(r"hto|hash|cmo|multiplex|atac|peak|crispr|guide|gdo|unspliced|ambiguous|predict", re.IGNORECASE)
+_TYPED_LAYER = re.compile(
+    r"[a-z.]+\.(Gene Expression|(?:Antibody|Multiplexing|CRISPR Guide|Antigen) Capture|Custom|Peaks)(?:\.|$)"
+)
+_OTHER_MODALITY = re.compile(
+    r"(hto|hash|hashtag|cmo|peak|guide|sgrna|grna|gdo|prediction)s?"
+    r"|hashing|multiplex(ing)?|(sc|sn)?atac(seq)?|crispr|unspliced|ambiguous|predicted",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -42,21 +49,40 @@ class _Assay:
 
 def is_experiment(value: RValue) -> bool:
     """Whether it is a Seurat object, one of its assays, a SummarizedExperiment, or of a class that extends these."""
-    return value.type == "S4" and bool(value["assays"] or (value["key"] and (value["layers"] or value["counts"])))
+    is_assay = value["key"] and (value["layers"] or value["counts"])
+    return value.type == "S4" and bool(value["assays"] or is_assay or _is_seurat_2(value))
+
+
+def _is_seurat_2(value: RValue) -> bool:
+    return bool(value["cell.names"] and (value["raw.data"] or value["data"]))
+
+
+def cells_of(experiment: RValue) -> list[str]:
+    """The names of an experiment's cells."""
+    if experiment["colData"]:
+        return list(_named_cells(readable_columns(experiment["colData"])[0]).index)
+    named = experiment["meta.data"]["row.names"] if experiment["assays"] else experiment["cell.names"]
+    return named.texts() or experiment["cells"].dimnames()[0] or experiment["counts"].dimnames()[1]
 
 
 def read_experiment(value: RValue, path: Path) -> AnnData | MuData:
     """The counts of each assay, with the cells' annotations and embeddings. One assay alone gives an AnnData."""
     if value["colData"]:
-        obs = _named_cells(value["colData"].table())
+        obs = _named_cells(as_table(value["colData"]))
         assays = _experiment_assays(value, obs.index)
-        stored = value["int_colData"].entry("reducedDims").entries()
+        stored = (value["reducedDims"] or value["int_colData"].entry("reducedDims")).entries()
         embeddings = {name: (matrix, obs.index) for name, matrix in stored.items()}
     else:
-        obs = _seurat_obs(value) if value["assays"] else None
-        named = value["assays"].entries() or {"RNA": value}
-        assays = dict(found for name, assay in named.items() for found in _seurat_assays(name, assay))
-        stored = {name: reduction["cell.embeddings"] for name, reduction in value["reductions"].entries().items()}
+        if _is_seurat_2(value):
+            cells = _index(value["cell.names"].texts())
+            obs = _seurat_obs(value["meta.data"] or value["data.info"], value["ident"]).reindex(cells)
+            assays = dict(_seurat_2_assays({"RNA": value} | value["assay"].entries(), cells))
+        else:
+            obs = _seurat_obs(value["meta.data"], value["active.ident"]) if value["assays"] else None
+            named = value["assays"].entries() or {"RNA": value}
+            assays = dict(found for name, assay in named.items() for found in _seurat_assays(name, assay))
+        reductions = (value["reductions"] or value["dr"]).entries()
+        stored = {name: reduction["cell.embeddings"] for name, reduction in reductions.items()}
         embeddings = {name: (matrix, pd.Index(matrix.dimnames()[0])) for name, matrix in stored.items()}
     modalities = _read_modalities(assays, path)
     first = next(iter(modalities.values()))
@@ -90,7 +116,7 @@ def _read_modalities(assays: dict[str, _Assay], path: Path) -> dict[str, AnnData
         return kind_of(name) == "rna", assay.has_counts, not assay.is_corrected, name != "spliced"
 
     others = sorted((name for name in assays if name not in proteins), key=lambda name: -assays[name].n_features)
-    rna = max((name for name in others if not _NOT_RNA.search(name)), key=fitness, default=None)
+    rna = max((name for name in others if not _names_other_modality(name)), key=fitness, default=None)
     names = {} if rna is None else {rna: "rna"}
     names |= {name: "prot" if len(proteins) == 1 else name for name in proteins}
     if not names:
@@ -117,8 +143,11 @@ def _read_modalities(assays: dict[str, _Assay], path: Path) -> dict[str, AnnData
 
 def kinds_in(name: str) -> set[str]:
     """Which of "rna" and "prot" the words of a name such as `adt_raw` or `rnaCounts` stand for."""
-    words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)
-    return {kind for word in (name, *words) if (kind := "prot" if may_mean_proteins(word) else kind_of(word))}
+    return {kind for word in (name, *words_of(name)) if (kind := "prot" if may_mean_proteins(word) else kind_of(word))}
+
+
+def _names_other_modality(name: str) -> bool:
+    return any(map(_OTHER_MODALITY.fullmatch, (name, *words_of(name))))
 
 
 def _annotated(matrix: sparse.csr_matrix, cells: pd.Index, features: pd.Index, var: pd.DataFrame) -> AnnData:
@@ -131,11 +160,11 @@ def _index(names: list[str]) -> pd.Index:
     return pd.Index(names, dtype=object)
 
 
-def _seurat_obs(seurat: RValue) -> pd.DataFrame:
+def _seurat_obs(meta_data: RValue, idents: RValue) -> pd.DataFrame:
     """`meta.data`, and `Idents` as "ident" if no column holds them: RenameIdents changes no column."""
-    obs, idents = seurat["meta.data"].table(), seurat["active.ident"]
+    obs = as_table(meta_data)
     if "ident" not in obs and obs.index.equals(_index(idents["names"].texts())):
-        labels = pd.Series(idents.column(), obs.index)
+        labels = pd.Series(as_column(idents), obs.index)
         texts = labels_as_text(labels)
         if not any((labels_as_text(column) == texts).all() for _, column in obs.select_dtypes("category").items()):
             obs["ident"] = labels
@@ -144,10 +173,7 @@ def _seurat_obs(seurat: RValue) -> pd.DataFrame:
 
 def _seurat_assays(name: str, assay: RValue) -> Iterator[tuple[str, _Assay]]:
     if assay["layers"]:
-        by_type: dict[str, dict[str, RValue]] = defaultdict(dict)
-        for layer, matrix in assay["layers"].entries().items():
-            by_type[found[0] if (found := _FEATURE_TYPE.search(layer)) else name][layer] = matrix
-        for own_name, layers in by_type.items():
+        for own_name, layers in _layers_by_modality(name, assay).items():
             counts, data = ({k: layers[k] for k in layers if k.split(".")[0] == stem} for stem in ("counts", "data"))
             if chosen := counts or data:
                 read = partial(_joined_layers, own_name, assay, chosen)
@@ -159,19 +185,53 @@ def _seurat_assays(name: str, assay: RValue) -> Iterator[tuple[str, _Assay]]:
         features, cells = map(_index, assay[slot].dimnames())
 
         def read_slot() -> AnnData:
-            return _annotated(assay[slot].transposed(), cells, features, assay["meta.features"].table())
+            return _annotated(assay[slot].transposed(), cells, features, as_table(assay["meta.features"]))
 
         yield name, _Assay(len(features), slot == "counts", read_slot, "SCTAssay" in assay.classes or name == "SCT")
 
 
+def _seurat_2_assays(assays: dict[str, RValue], cells: pd.Index) -> Iterator[tuple[str, _Assay]]:
+    for name, assay in assays.items():
+        if slot := next((slot for slot in ("raw.data", "data") if assay[slot].is_matrix or assay[slot].is_table), None):
+            n_features = len(assay[slot].dimnames()[0] or assay[slot]["row.names"].texts())
+            yield name, _Assay(n_features, slot == "raw.data", partial(_kept_cells, assay[slot], cells))
+
+
+def _kept_cells(values: RValue, cells: pd.Index) -> AnnData:
+    """Seurat 2 leaves in `raw.data` the cells that it has filtered out."""
+    if values.is_table:
+        table = as_table(values)
+        matrix = sparse.csr_matrix(table.to_numpy(np.float32).T)
+        features, columns = table.index, table.columns
+    else:
+        matrix = values.transposed()
+        features, columns = map(_index, values.dimnames())
+    if matrix.shape != (len(columns), len(features)):
+        raise ValueError("a matrix does not fit its names")
+    kept = cells[cells.isin(columns)]
+    return _annotated(matrix[columns.get_indexer(kept)], kept, features, pd.DataFrame())
+
+
+def _layers_by_modality(name: str, assay: RValue) -> dict[str, dict[str, RValue]]:
+    """A layer's name ends in a type of feature, or in a sample's name. Types share their cells, and samples do not."""
+    layers = assay["layers"].entries()
+    groups: dict[str, dict[str, RValue]] = defaultdict(dict)
+    for layer, matrix in layers.items():
+        groups[typed[1] if (typed := _TYPED_LAYER.match(layer)) else name][layer] = matrix
+    cells = _membership(assay["cells"])
+    n_groups = sum(cells[list(group)].any(axis=1).to_numpy() for key, group in groups.items() if key != name)
+    return groups if np.any(n_groups > 1) else {name: layers}
+
+
+def _membership(table: RValue) -> pd.DataFrame:
+    """Which cells, or which features, each layer has."""
+    return pd.DataFrame(table.numbers().reshape(table.shape, order="F") == 1, *map(_index, table.dimnames()))
+
+
 def _joined_layers(name: str, assay: RValue, layers: dict[str, RValue]) -> AnnData:
     """What JoinLayers gives. A cell that is in several layers is taken from the first."""
-
-    def membership(slot: str) -> pd.DataFrame:
-        table = assay[slot]
-        return pd.DataFrame(table.numbers().reshape(table.shape, order="F") == 1, *map(_index, table.dimnames()))
-
-    cells, features = membership("cells"), membership("features")
+    cells = _membership(assay["cells"])
+    features = _membership(assay["features"])
     is_taken, is_present = np.zeros(len(cells), bool), features[list(layers)].any(axis=1).to_numpy()
     blocks, positions = [], []
     for layer in sorted(layers, key=lambda layer: "." in layer):
@@ -195,7 +255,7 @@ def _joined_layers(name: str, assay: RValue, layers: dict[str, RValue]) -> AnnDa
         remedy = "Call JoinLayers in R, and save the object again."
         require_memory(16 * sum(block.nnz for block in blocks), f"Joining the layers of {name!r}", remedy)
     matrix, order = sparse.vstack(blocks, format="csr") if blocks[1:] else blocks[0], np.concatenate(positions)
-    var = assay["meta.data"].table()
+    var = as_table(assay["meta.data"])
     var = var[is_present] if len(var) == len(features) else var[[]]
     matrix = matrix if (np.diff(order) > 0).all() else matrix[np.argsort(order)]
     return _annotated(matrix, cells.index[is_taken], features.index[is_present], var)
@@ -215,10 +275,11 @@ def _experiment_assays(experiment: RValue, cells: pd.Index) -> dict[str, _Assay]
     main = next(iter(experiment["int_metadata"].entry("mainExpName").texts()), unnamed)
     assays = {}
     for name, part in ({main: experiment} | parts).items():
-        if matrices := part["assays"]["data"].entries():
+        holder = part["assays"]  # before Bioconductor 3.10 a reference class, which may hide its field
+        if matrices := (holder["data"] or holder.entry(".->data") or holder.entry("data")).entries():
             ranges = part["rowRanges"]
             features = (part["NAMES"] or ranges["partitioning"]["NAMES"] or ranges["ranges"]["NAMES"]).texts()
-            var = (ranges["elementMetadata"] if ranges else part["elementMetadata"]).table()
+            var = as_table((ranges or part)["elementMetadata"])
             read = partial(_experiment_values, matrices, cells, _index(features), var)
             assays[name] = _Assay(len(var), "counts" in matrices, read)
     return assays
@@ -230,7 +291,7 @@ def _experiment_values(matrices: dict[str, RValue], cells: pd.Index, features: p
     features = features if len(features) else _index([str(number + 1) for number in range(len(var))])
     adata = _annotated(matrices[main].transposed(), cells, features, var)
     for name, matrix in matrices.items():
-        if name != main and matrix.is_matrix and not re.search("log|norm|scale", name):
+        if name != main and matrix.is_matrix and not re.search("(?<![a-z])log|norm|scale", name):
             with suppress(NotInFile):
                 adata.layers[name.replace("/", "_")] = matrix.transposed()
     return adata

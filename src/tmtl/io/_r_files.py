@@ -1,7 +1,7 @@
 """Finding the counts and the cells' annotations among the objects of an .rds or .rda file."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -10,18 +10,17 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from tmtl._text import sample, suggest
+from tmtl._text import sample
 from tmtl.data import barcode_cores
 from tmtl.io._files import InputError, reading
 from tmtl.io._join import join_files
 from tmtl.io._orientation import CORNER_KEY, orient_two
-from tmtl.io._r_experiments import is_experiment, kinds_in, read_experiment
+from tmtl.io._r_experiments import is_experiment, read_experiment
+from tmtl.io._r_members import guessed_members, members_of, named_members
+from tmtl.io._r_tables import as_table, readable_columns, warn_of_unread
 from tmtl.io._r_values import NotInFile, RValue, load_r
 
 logger = logging.getLogger(__name__)
-
-_ROLES = ("rna", "prot", "obs")
-_MAX_DEPTH = 4
 
 
 def read_r(path: Path, members: Mapping[str, str] | None = None) -> AnnData | MuData:
@@ -31,74 +30,33 @@ def read_r(path: Path, members: Mapping[str, str] | None = None) -> AnnData | Mu
     """
     objects = load_r(path)
     with reading(path):
-        found = dict(member for name, value in objects.items() for member in _members(name, value, _MAX_DEPTH))
-        chosen = _named_members(found, members, path) if members else _guessed_members(found, path)
+        found = dict(members_of(objects))
+        chosen = named_members(found, members, path) if members else guessed_members(found, path)
         parts = [_read_member(found[chosen[role]], path) for role in ("rna", "prot") if role in chosen]
-        tables = {name: value.table() for name, value in found.items() if value.is_table}
+        tables = {name: readable_columns(value) for name, value in found.items() if value.is_table}
     if len(found) > 1:
         logger.info("Reading %s in %s.", sample(chosen.values()), path)
     if len(parts) == 2:
         parts = orient_two(parts, [CORNER_KEY in part.uns for part in parts])
         parts = [join_files(parts, [path, path], None, None, None)]
     data = parts[0]
-    if "obs" in chosen and not _add_annotations(data, tables.get(chosen["obs"], pd.DataFrame()), by_order=True):
-        raise InputError(f"{chosen['obs']!r} in {path} is no data frame with a row for each of the cells.")
-    if "obs" not in chosen and not is_experiment(found[chosen["rna"]]):
-        for name in [name for name in tables if name not in chosen.values()]:
-            _add_annotations(data, tables[name], by_order=False)
+    if "obs" in chosen:
+        table, unread = tables.get(chosen["obs"], (pd.DataFrame(), []))
+        if not _add_annotations(data, table, by_order=True):
+            raise InputError(f"{chosen['obs']!r} in {path} is no data frame with a row for each of the cells.")
+        warn_of_unread(unread, path)
+    elif not is_experiment(found[chosen["rna"]]):
+        for name, (table, unread) in tables.items():
+            if name not in chosen.values() and _add_annotations(data, table, by_order=False):
+                warn_of_unread(unread, path)
     return data
-
-
-def _members(name: str, value: RValue, depth: int) -> Iterator[tuple[str, RValue]]:
-    """The experiments, matrices and data frames, under names as R would write them: study$rna."""
-    if is_experiment(value) or value.is_matrix or value.is_table:
-        yield name, value
-    elif depth:
-        for key, entry in value.entries().items():
-            yield from _members(f"{name}${key}" if name else key, entry, depth - 1)
-
-
-def _named_members(found: Mapping[str, RValue], members: Mapping[str, str], path: Path) -> dict[str, str]:
-    if not isinstance(members, Mapping) or "rna" not in members or not set(members) <= set(_ROLES):
-        raise InputError(f"members must map 'rna', and optionally 'prot' and 'obs', to names, not be {members!r}.")
-    chosen = {}
-    for role, wanted in members.items():
-        names = [name for name in found if name == wanted] or [name for name in found if name.endswith(f"${wanted}")]
-        if len(names) != 1:
-            problem = "several members" if names else "no matrix, data frame or experiment"
-            raise InputError(f"{path} has {problem} called {wanted!r}. {suggest(wanted, names or found)}")
-        chosen[role] = names[0]
-    return chosen
-
-
-def _guessed_members(found: Mapping[str, RValue], path: Path) -> dict[str, str]:
-    experiments = [name for name, value in found.items() if is_experiment(value)]
-    counts = experiments or [name for name, value in found.items() if value.is_matrix or _holds_only_numbers(value)]
-    if len(counts) == 1:
-        return {"rna": counts[0]}
-    if not counts:
-        raise InputError(f"{path} holds no Seurat object, SingleCellExperiment or matrix of counts.")
-    rna, prot = ([name for name in counts if kinds_in(name.rpartition("$")[2]) == {kind}] for kind in ("rna", "prot"))
-    if len(rna) == 1 and len(prot) == 1:
-        return {"rna": rna[0], "prot": prot[0]}
-    example = f"'rna': {(rna or counts)[0]!r}" + ("" if experiments else f", 'prot': {(prot or counts)[-1]!r}")
-    raise InputError(
-        f"{path} holds several objects that could be the counts: {sample(counts, 8)}. Choose, as in "
-        f"ts.read(path, members={{{example}}}). For a command, save the one you want from R with saveRDS."
-    )
-
-
-def _holds_only_numbers(table: RValue) -> bool:
-    """Whether a data frame is one of counts, perhaps after a column of names."""
-    columns = list(table.entries().values())
-    return len(columns) > 1 and all(column.type in ("REAL", "INT") and not column.classes for column in columns[1:])
 
 
 def _read_member(value: RValue, path: Path) -> AnnData | MuData:
     if is_experiment(value):
         return read_experiment(value, path)
     if value.is_table:
-        table = value.table()
+        table = as_table(value)
         if table.shape[1] and table.dtypes.iloc[0] == "category":
             table = table.set_index(table.columns[0])
         if len(text := table.select_dtypes(exclude="number").columns):

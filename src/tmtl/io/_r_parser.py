@@ -1,22 +1,22 @@
 """R's serialisation format, parsed by rdata. Functions and environments stay data: nothing is evaluated.
 
-rdata's own entry point holds a file three times over, and stops at things that an analysis leaves in an object, such
-as raw vectors and functions of base R. So its parser is given a stream here, and taught the missing types.
+rdata's own entry point holds a file three times over, believes every size, and stops at things that an analysis leaves
+in an object, such as raw vectors and functions of base R. So its parser is given a stream here, and taught the rest.
 """
 
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
-from rdata.parser import DEFAULT_ALTREP_MAP, RData, RObject, RObjectInfo, RObjectType, parse_data
-from rdata.parser._parser import BYTECODE_SPECIAL_SET
-from rdata.parser._xdr import ParserXDR
+from rdata.parser import RData, RObject, RObjectInfo, RObjectType
+from rdata.parser._parser import BYTECODE_SPECIAL_SET, Parser
 
-from tmtl._limits import require_memory
-from tmtl.io._files import limited_blocks, open_bytes
+from tmtl.io._files import open_bytes
+from tmtl.io._r_sizes import ENTRY_BYTES, DeclaredSizes
+from tmtl.io._r_spelling import spelled_numbers
+from tmtl.io._r_streams import AsciiStream, BinaryStream, open_stream
 
 # The codes of R's serialize.c that rdata lacks.
 _WEAK_REFERENCE, _RAW, _PERSISTENT, _PACKAGE, _BASE_NAMESPACE, _UNBOUND = 23, 24, 247, 248, 250, 252
@@ -24,24 +24,18 @@ _UNKNOWN_TO_RDATA = {_WEAK_REFERENCE, _RAW, _PERSISTENT, _PACKAGE, _BASE_NAMESPA
 _IN_BYTECODE = {kind.value for kind in BYTECODE_SPECIAL_SET}
 _HAS_ATTRIBUTES = 1 << 9
 _BLOCK = 2**23  # a longer vector belongs to a matrix, not to the cells' annotations
-_BYTES_PER_NODE = 400
+_SHORT_TEXT = 256  # bytes, which the text's entry in its vector has paid for
+_NODE_BYTES = 400
 _MAX_NESTING = 20_000
-_REMEDY = "In R, save only the counts: saveRDS(DietSeurat(object, layers = 'counts'), 'counts.rds')."
 
 
-def parse(path: Path) -> tuple[RData, bool]:
-    """The tree of objects, and whether the file is a workspace (.rda), whose objects have names."""
-    with open_bytes(path) as stream, _deep_recursion():
-        start = stream.read(7)
-        is_workspace = start.startswith(b"RD")
-        stream.seek(offset := 5 * is_workspace)
-        if start[offset : offset + 2] != b"X\n":  # ascii = TRUE, or xdr = FALSE
-            require_memory(4 * sum(map(len, limited_blocks(stream, path))), f"Reading {path}", _REMEDY)
-            stream.seek(offset)
-            return parse_data(stream.read(), extension=".rds"), is_workspace
-        stream.read(2)
-        content = _StreamParser(stream, path).parse_all()
-        stream.read(1)  # a compressed file's checksum is tested at its end
+def parse(sizes: DeclaredSizes) -> tuple[RData, bool]:
+    """The tree of objects in the file of `sizes`, and whether that is a workspace (.rda), whose objects have names."""
+    with open_bytes(sizes.path) as file, _deep_recursion():
+        stream, is_workspace = open_stream(file)
+        content = _StreamParser(stream, sizes).parse_all()
+        if file.read(2).strip():  # reading to the end also tests a compressed file's checksum
+            raise ValueError("it goes on after its last object")
         return content, is_workspace
 
 
@@ -60,49 +54,53 @@ def _info(kind: RObjectType) -> RObjectInfo:
     return RObjectInfo(type=kind, object=False, attributes=False, tag=False, gp=0, reference=0)
 
 
-class _StreamParser(ParserXDR):
-    def __init__(self, stream: IO[bytes], path: Path) -> None:
-        super().__init__(memoryview(b""), expand_altrep=True, altrep_constructor_dict=DEFAULT_ALTREP_MAP)
-        self._stream, self._task = stream, f"Reading the rest of {path}"
+class _StreamParser(Parser):
+    def __init__(self, stream: BinaryStream | AsciiStream, sizes: DeclaredSizes) -> None:
+        super().__init__()
+        self._stream = stream
+        self._sizes = sizes
         self._put_back: int | None = None
-        self._n_unchecked = 0
-
-    def _reserve(self, n_bytes: int) -> None:
-        """Check the memory before a large vector, and whenever small ones add up to as much."""
-        self._n_unchecked += n_bytes
-        if self._n_unchecked > _BLOCK:
-            require_memory(2 * self._n_unchecked, self._task, _REMEDY)
-            self._n_unchecked = 0
 
     def parse_string(self, length: int) -> bytes:
-        if length > 16 * _BLOCK:  # longer than a block of any vector
-            self._reserve(length)
-        if length < 0 or len(content := self._stream.read(length)) < length:
-            raise EOFError("it ends within an object")
-        return content
+        if not 0 <= length <= _SHORT_TEXT:
+            self._sizes.admit(length, 1)
+        return self._stream.text(length)
 
     def parse_int(self) -> int:
-        number, self._put_back = self._put_back, None
-        return int.from_bytes(self.parse_string(4), "big", signed=True) if number is None else number
+        number = self._put_back
+        self._put_back = None
+        return self._stream.integer() if number is None else number
 
     def _parse_length(self) -> int:
         length = self.parse_int()
-        return int.from_bytes(self.parse_string(8), "big") if length == -1 else length
+        if length != -1:
+            return length
+        upper = self.parse_int() % 2**32
+        return upper << 32 | self.parse_int() % 2**32
 
     def _parse_array(self, dtype: Any) -> np.ndarray:
-        length, stored = self._parse_length(), np.dtype(dtype).newbyteorder(">")
-        dtype = np.float32 if dtype is np.float64 and length > _BLOCK else dtype
-        self._reserve(length * np.dtype(dtype).itemsize)
-        array = np.empty(length, dtype)
+        return self._parse_array_values(dtype, self._parse_length())
+
+    def _parse_array_values(self, dtype: Any, length: int) -> np.ndarray:
+        stored = np.dtype(dtype)
+        kept = np.dtype(np.float32) if stored == np.float64 and length > _BLOCK else stored
+        array = np.empty(self._sizes.admit(length, stored.itemsize, kept.itemsize), kept)
         for start in range(0, length, _BLOCK):
             block = array[start : start + _BLOCK]
             with np.errstate(invalid="ignore", over="ignore"):  # R's NA is a signalling NaN
-                block[:] = np.frombuffer(self.parse_string(len(block) * stored.itemsize), stored)
+                block[:] = self._stream.values(stored, len(block))
         return array
 
     def _parse_vector_value(self, reference_list: Any, bytecode_rep_list: Any = None) -> list[RObject]:
-        self._reserve((length := self._parse_length()) * _BYTES_PER_NODE)
+        length = self._sizes.admit(self._parse_length(), ENTRY_BYTES, _NODE_BYTES)
         return [self.parse_R_object(reference_list) for _ in range(length)]
+
+    def _parse_bytecode(self, reference_list: Any, bytecode_rep_list: Any = None) -> Any:
+        if bytecode_rep_list is None:
+            bytecode_rep_list = [None] * self._sizes.admit(self.parse_int())
+        code = self.parse_R_object(reference_list, bytecode_rep_list)
+        n_constants = self._sizes.admit(self.parse_int(), ENTRY_BYTES, _NODE_BYTES)
+        return code, [self._parse_bytecode_constant(reference_list, bytecode_rep_list) for _ in range(n_constants)]
 
     def parse_R_object(
         self, reference_list: Any = None, bytecode_rep_list: Any = None, info_int: int | None = None
@@ -116,9 +114,9 @@ class _StreamParser(ParserXDR):
             return super().parse_R_object(references)
         skipped = RObject(_info(RObjectType.NIL), None, None)
         if kind == _RAW:
-            length = self._parse_length()
+            length = self._sizes.admit(self._parse_length(), 1)
             for start in range(0, length, _BLOCK):
-                self.parse_string(min(_BLOCK, length - start))
+                self._stream.values(np.dtype(np.uint8), min(_BLOCK, length - start))
         elif kind in (_PACKAGE, _PERSISTENT):
             self.parse_int()
             self._parse_vector_value(references)
@@ -129,19 +127,25 @@ class _StreamParser(ParserXDR):
         return skipped
 
     def expand_altrep_to_object(self, info: RObject, state: RObject) -> tuple[RObjectInfo, Any]:
-        """R's compact forms. rdata cuts a falling sequence short, and spells a missing number as "nan"."""
-        symbol = info.value[0].referenced_object or info.value[0]
-        name = symbol.value.value
-        if name == b"compact_intseq":
-            length, first, step = map(int, state.value)
-            self._reserve(4 * length)
-            return _info(RObjectType.INT), np.arange(first, first + length * step, step, dtype=np.int32)
+        """A vector that is stored as the recipe for it. `info` lists the recipe's name, its package and the type."""
+        symbol, rest = info.value
+        name = (symbol.referenced_object or symbol).value.value
+        kind = RObjectType(int(rest.value[1].value[0].value[0]))
+        if name in (b"compact_intseq", b"compact_realseq"):
+            return _info(kind), self._sequence(*state.value, np.int32 if kind is RObjectType.INT else np.float64)
         if name == b"deferred_string":
-            numbers = np.ma.filled(state.value[0].value.astype(float), np.nan)
-            state.value[0].value = numbers
-            new_info, texts = DEFAULT_ALTREP_MAP[name](state)
-            for position in np.flatnonzero(np.isnan(numbers)):
-                texts[position].value = None
-            return new_info, texts
-        constructor = DEFAULT_ALTREP_MAP.get(b"wrap_real" if name.startswith(b"wrap_") else name)
-        return (_info(RObjectType.NIL), None) if constructor is None else constructor(state)
+            return _info(RObjectType.STR), self._as_texts(state.value[0].value, int(state.value[1].value[0]))
+        vector = state.value[0] if name.startswith(b"wrap_") else state
+        # Other packages, such as arrow, store the plain vector. Any other recipe needs their code.
+        return (_info(kind), vector.value) if vector.info.type is kind else (_info(RObjectType.ALTREP), None)
+
+    def _sequence(self, length: float, first: float, step: float, dtype: type) -> np.ndarray:
+        values: np.ndarray = np.arange(self._sizes.admit(length, 8), dtype=dtype)
+        values *= dtype(step)
+        values += dtype(first)
+        return values
+
+    def _as_texts(self, numbers: np.ndarray, scipen: int) -> list[RObject]:
+        self._sizes.admit(len(numbers), ENTRY_BYTES, _NODE_BYTES)
+        char = _info(RObjectType.CHAR)
+        return [RObject(char, text and text.encode(), None) for text in spelled_numbers(numbers, scipen)]

@@ -14,7 +14,7 @@ from tmtl.data import MatrixView
 from tmtl.io._files import is_locked, open_store, reading
 from tmtl.io._stored import ByRows
 
-_H5_COLUMNS = {"id": "gene_ids", "feature_type": "feature_types", "genome": "genome"}
+_H5_COLUMNS = {"id": "gene_ids", "feature_type": "feature_types", "genome": "genome", "hashtag": "hashtag"}
 _STAIN_TYPE = "Protein Expression"
 _XENIUM_CONTROLS = r"Negative Control|Codeword|Genomic Control"
 
@@ -100,4 +100,4 @@ def _read_genomes(root: Any, genomes: list[str], path: Path) -> AnnData:
 
 
 def _text(array: Any) -> list[str]:
-    return [name.decode() for name in array[...]]
+    return [name.decode() if isinstance(name, bytes) else str(name) for name in array[...]]

@@ -1,7 +1,5 @@
-"""From the path that the user gave to the data: out of archives, and down into a pipeline's folders."""
+"""From the path that the user gave to the data: out of archives and compressed files."""
 
-import logging
-import re
 import shutil
 import stat
 import tarfile
@@ -12,29 +10,21 @@ from pathlib import Path, PurePosixPath, PureWindowsPath
 from tempfile import TemporaryDirectory
 from typing import IO
 
-from tmtl._text import sample
 from tmtl.io._files import (
     BLOCK_BYTES,
-    SUPPORTED,
     InputError,
     first_bytes,
     is_compressed,
     is_side_file,
-    is_zarr,
     limited_blocks,
     open_bytes,
     reading,
     require_within_limit,
 )
 from tmtl.io._formats import is_hdf5
-from tmtl.io._matrix_folders import matrices_in
-
-logger = logging.getLogger(__name__)
+from tmtl.io._pipeline_folders import data_in
 
 MAX_ARCHIVE_FILES = 100_000
-_MAX_DEPTH = 5  # Cell Ranger's deepest: RUN/outs/per_sample_outs/SAMPLE/count/sample_filtered_feature_bc_matrix
-_UNFILTERED = re.compile(r"(^|[/_.])(raw|unfiltered|read_count|uncorrected_cells)([/_.]|$)", re.IGNORECASE)
-_FROM_ALEVIN = "Quantify again with --use-mtx (alevin-fry) or --dumpMtx (alevin), or convert it to .h5ad."
 _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
 
 
@@ -117,39 +107,3 @@ def _write(blocks: Iterable[bytes], target: Path, origin: Path) -> None:
             if shutil.disk_usage(target.parent).free < 16 * BLOCK_BYTES:
                 raise InputError(f"There is no space left to unpack {origin}. Set TMPDIR to a folder with more.")
             file.write(block)
-
-
-def data_in(folder: Path, archive: Path | None = None) -> Path:
-    """The folder itself if it is the data, or else the one matrix below it, the filtered before the raw."""
-    if is_zarr(folder) or (archive is None and matrices_in(folder)):
-        return folder
-    entries = list(_entries(folder, _MAX_DEPTH))
-    found = [matrix for entry in (folder, *entries) if entry.is_dir() for matrix in matrices_in(entry)]
-    # Cell Ranger writes each matrix twice, and the HDF5 file is the quicker to read.
-    files = [entry for entry in entries if re.search(r"(bc_matri(x|ces_h5)|^cell_feature_matrix)\.h5$", entry.name)]
-    found = files + [matrix for matrix in found if matrix.parent.with_name(f"{matrix.parent.name}.h5") not in files]
-    if not found and archive is not None:
-        found = [entry for entry in entries if entry.is_file() or is_zarr(entry)]
-    names = {entry.relative_to(folder).as_posix(): entry for entry in found}
-    filtered = [name for name in names if not _UNFILTERED.search(name)] or list(names)
-    # Beside the matrix of genes, Flex has one of probes; beside each sample's matrix, Parse has one of all.
-    filtered = [name for name in filtered if "probe_bc_matrix" not in name] or filtered
-    filtered = [name for name in filtered if re.search(r"(^|/)all-(sample|well)/", name)] or filtered
-    if not filtered and any(entry.name == "quants_mat.gz" for entry in entries):
-        raise InputError(f"{archive or folder} holds alevin's binary matrix, which is not read. {_FROM_ALEVIN}")
-    if not filtered:
-        raise InputError(f"{archive or folder} holds no matrix.mtx, and is no Zarr store. {SUPPORTED}")
-    if len(filtered) > 1:
-        advice = "Pass the path of one." if archive is None else "Unpack it, and pass the path of one."
-        raise InputError(f"{archive or folder} holds several matrices or files: {sample(filtered)}. {advice}")
-    logger.info("Reading %s in %s.", filtered[0], archive or folder)
-    return names[filtered[0]]
-
-
-def _entries(folder: Path, depth: int) -> Iterator[Path]:
-    for entry in sorted(folder.iterdir()):
-        if not entry.name.startswith(".") and not is_side_file(Path(entry.name)):
-            yield entry
-            # SC_*_CS holds Cell Ranger's work in progress.
-            if depth > 1 and entry.is_dir() and not is_zarr(entry) and not re.fullmatch(r"SC_\w+_CS", entry.name):
-                yield from _entries(entry, depth - 1)

@@ -8,8 +8,9 @@ from scipy import sparse
 
 from tmtl._text import sample, warn
 from tmtl.arrays import SMALL_PANEL, spread_rows
-from tmtl.data._counts import other_layers
+from tmtl.data._counts import has_x, matrix_of, other_layers, zero_filled_advice
 from tmtl.data._matrices import check_counts, check_finite
+from tmtl.data._matrix_view import MatrixView
 from tmtl.data._normalization import Kind, Normalization
 from tmtl.data.checks._independence import fingerprints, first_copies
 from tmtl.data.checks._modality import Modality
@@ -49,12 +50,24 @@ def usable_cells(
             f"No cell has both RNA and protein counts: of {len(cells)} cells, {has_rna.sum()} have RNA and "
             f"{has_proteins.sum()} have proteins. Check that layer= names the right matrix."
         )
+    for modality, has_counts in zip((rna, prot), masks, strict=True):
+        _warn_of_zero_filled_layer(modality, ~has_counts)
     if rna.are_counts and rna.source.kind == Kind.SMALL:
         warn(f"{rna.place} has {Kind.SMALL}. They are taken for counts: if they are normalised, pass layer=.")
     _warn_of_counts_declared_normalised(rna, prot)
     usable = has_rna & has_proteins
     is_first = first_copies(prints[0, usable], prints[1, usable], cells[usable])
     return {"no RNA or no protein counts": usable} | ({} if is_first.all() else {"being a duplicate": is_first})
+
+
+def _warn_of_zero_filled_layer(modality: Modality, is_empty: np.ndarray) -> None:
+    """Cells that are empty in a layer, and not in X, may have lost their counts in a join."""
+    if modality.source.layer is None or modality.source.is_raw or not is_empty.any() or not has_x(modality.adata):
+        return
+    rows = np.sort(modality.rows[is_empty])[:_JUDGED_CELLS]
+    in_layer, in_x = (MatrixView(matrix)[rows] for matrix in (modality.source.matrix, matrix_of(modality.adata, None)))
+    if in_x.nnz and not in_layer.nnz:
+        warn(f"{is_empty.sum()} cells have no counts, but have values in X.{zero_filled_advice(modality.source.place)}")
 
 
 def _has_genes(chunk: sparse.csr_matrix, rna: Modality) -> np.ndarray:

@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 from tmtl._limits import require_memory
 from tmtl._text import warn
-from tmtl.data import SCALED_KEY, STAMP, in_memory, is_stored, own_arrays, take_rows
+from tmtl.data import SCALED_KEY, STAMP, in_memory, is_stored, own_arrays, take_rows, zero_filled_advice
 from tmtl.predict.query._blocks import map_blocks
 from tmtl.predict.query._cluster import Cluster
 from tmtl.predict.query._query import Query
@@ -61,7 +61,8 @@ def predict_cells(
                 outputs[place][rows] = values
             bar.update(rows.stop - rows.start)
     if n_empty and query.expected.takes_counts:
-        warn(f"{n_empty} cells have no counts in the reference's genes, so their predictions mean little. Drop them.")
+        advice = zero_filled_advice(query.place) or " Drop them."
+        warn(f"{n_empty} cells have no counts in the reference's genes, so their predictions mean little.{advice}")
     result = _annotated_like(query, proteins, copy=allocate is None)
     for place, values in outputs.items():
         slot, _, name = place.partition("/")

@@ -26,6 +26,8 @@ class Query:
     matrix: Matrix
     #: What turns a stored block of `matrix` into values.
     reader: BlockReader
+    #: Where the user finds `matrix`.
+    place: str = "X"
 
     @property
     def cells(self) -> pd.Index:
@@ -59,4 +61,4 @@ def open_query(data: AnnData | MuData, expected: ReferenceRna, *, layer: str | N
     obs = in_memory(rna.obs)
     values = choose_values(rna, expected, layer)
     values.genes.log()
-    return Query(data, rna, obs, expected, values.genes, values.matrix, values.reader)
+    return Query(data, rna, obs, expected, values.genes, values.matrix, values.reader, values.place)

@@ -59,6 +59,8 @@ class Values(NamedTuple):
     matrix: Matrix
     genes: GeneMatch
     reader: BlockReader
+    #: Where the user finds the matrix, such as "X".
+    place: str
 
 
 def choose_values(rna: AnnData, expected: ReferenceRna, layer: str | None) -> Values:
@@ -72,7 +74,7 @@ def choose_values(rna: AnnData, expected: ReferenceRna, layer: str | None) -> Va
     allow_fractional = expected.allow_fractional or found.kind != Kind.COUNTS
     columns = GeneColumns(genes.gene_of_column, len(expected.genes.names))
     reader = BlockReader(columns, expected.genes.names, expected.takes_counts, allow_fractional, undo, found.is_gene)
-    return Values(sliceable(found.matrix), genes, reader)
+    return Values(sliceable(found.matrix), genes, reader, found.place)
 
 
 def _counts(rna: AnnData, expected: ReferenceRna, layer: str | None) -> Counts:

@@ -1,0 +1,57 @@
+"""CosMx numbers the cells anew in each field of view, so two columns name a cell: `fov` and `cell_ID`."""
+
+import logging
+from collections.abc import Sequence
+
+import pandas as pd
+from anndata import AnnData
+
+from tmtl.io._delimited import Row
+
+logger = logging.getLogger(__name__)
+
+_COLUMNS = ("cell_id", "fov")
+_NO_CELL = "0"  # the transcripts of a field that lie in no cell
+
+
+def naming_columns(header: Sequence[str]) -> list[int]:
+    """The positions of a cell's number and of its field, if the header has both."""
+    spelled = [name.lower() for name in header]
+    return [spelled.index(name) for name in _COLUMNS] if set(_COLUMNS) <= set(spelled) else []
+
+
+def imaged_cells(descriptions: pd.DataFrame, header: Sequence[str]) -> pd.DataFrame | None:
+    """The describing columns of such a table under names like 12_3, for cell 12 of field 3, as Seurat gives them."""
+    if not (columns := naming_columns(header)):
+        return None
+    numbers, fields = (descriptions[column] for column in columns)
+    if not numbers.str.isdecimal().all():  # other instruments give each cell a name of its own
+        return None
+    table = descriptions.set_axis([name.replace("/", "_") for name in header], axis=1).astype("category")
+    return table.drop(columns="", errors="ignore").set_axis(list(numbers + "_" + fields))
+
+
+def without_background(table: AnnData) -> AnnData:
+    """The rows of `imaged_cells` that are cells."""
+    is_background = table.obs_names.str.startswith(f"{_NO_CELL}_")
+    if not is_background.any():
+        return table
+    logger.info("Left out %d rows of cell_ID 0, which hold the transcripts outside cells.", is_background.sum())
+    return table[~is_background].copy()
+
+
+def with_imaged_cell_names(rows: list[Row], cells: pd.Index) -> list[Row]:
+    """A label table's rows after a first column of such names, if the counts have them."""
+    position = next((position for position, row in enumerate(rows[:5]) if naming_columns(row.cells)), None)
+    if position is None:
+        return rows
+    header, *body = rows[position:]
+    columns = naming_columns(header.cells)
+    if body and len(body[0].cells) > len(header.cells):  # R writes no cell above the row names
+        header = Row(header.line, ["", *header.cells])
+        columns = naming_columns(header.cells)
+    names = ["_".join(cell for column in columns for cell in row.cells[column : column + 1]) for row in body]
+    if not cells.isin(names).any():
+        return rows
+    named = [Row(row.line, [name, *row.cells]) for name, row in zip(names, body, strict=True)]
+    return [Row(header.line, ["barcode", *header.cells]), *named]
