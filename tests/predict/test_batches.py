@@ -131,7 +131,7 @@ def test_silent_genes_flag_cells_that_the_predictor_finds_ordinary(model, tmp_pa
     loaded, query = ts.load_model(tmp_path / "model.tmtl"), mixed(200, 1)
     assert set(loaded.silent_genes.names) == {f"G{j}" for j in range(N_GENES, N_GENES + N_SILENT)}
     ordinary, counts = ts.tl.predict(query, loaded), query.X.toarray()
-    counts[:20, N_GENES : N_GENES + 10] = 10
+    counts[:20, N_GENES : N_GENES + 40] = 10
     counts[20:40, N_GENES] = 30  # one induced gene is no other tissue
     query.X = counts
     predicted = ts.tl.predict(query, loaded)
@@ -139,6 +139,35 @@ def test_silent_genes_flag_cells_that_the_predictor_finds_ordinary(model, tmp_pa
     assert predicted.obs["tmtl_novel"][20:].mean() < 0.05
     np.testing.assert_allclose(predicted.X, ordinary.X, atol=0.02)
     assert len(ts.tl.predict(query[:, :N_GENES], loaded).uns["tmtl"]["missing_genes"]) == 0
+
+
+def test_a_state_that_keeps_its_markers_is_not_novel_with_the_genes_that_flag_a_cell_without(model):
+    query = mixed(400, 1)
+    counts = query.X.toarray()
+    counts[:204, N_GENES : N_GENES + 10] = 10
+    counts[200:204, : 20 * N_TYPES] = 0  # too few for a cluster of their own
+    query.X = counts
+    predicted = ts.tl.predict(query, model)
+    assert predicted.obs["tmtl_novel"][:200].mean() < 0.05
+    assert predicted.obs["tmtl_novel"][200:204].all()
+    assert predicted.uns["tmtl"]["fit"] > 0.8
+
+
+def test_novel_cells_are_unknown_and_get_no_call(model):
+    with pytest.warns(UserWarning, match="fits the reference badly"):
+        predicted = ts.tl.predict(anndata.concat([mixed(100, 1), cells([N_TYPES] * 200, 2)]), model)
+    obs, is_novel = predicted.obs, predicted.obs["tmtl_novel"].to_numpy()
+    assert list(obs["tmtl_cell_type"]) == list(np.where(is_novel, "Unknown", obs["tmtl_domain"]))
+    assert (predicted.layers["positive"][~is_novel] > 0.5).any()
+    assert not predicted.layers["positive"][is_novel].any()
+    assert not predicted.layers["signal"][is_novel].any()
+
+
+def test_bulk_samples_are_named(model):
+    query = mixed(24, 1)
+    query.X = np.random.default_rng(0).poisson(20 * RATES[:N_TYPES].sum(axis=0), query.shape).astype(np.float32)
+    with pytest.warns(UserWarning, match="bulk samples, spatial spots"):
+        ts.tl.predict(query, model)
 
 
 def test_silent_genes_in_all_cells_flag_them_only_if_they_lack_their_markers_too(model):

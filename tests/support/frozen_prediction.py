@@ -23,7 +23,7 @@ def simulated_cells():
     """Poisson counts around the model's prototypes, on a platform that captures each gene at its own rate."""
     model, rng = ts.load_model("human_immune"), np.random.default_rng(0)
     rates = model.imputer.prototypes.rates
-    rates = rates[rng.choice(len(rates), N_CELLS)] * rng.lognormal(0, 0.5, rates.shape[1])
+    rates = rates[rng.choice(len(rates), N_CELLS)] * rng.lognormal(0, 1.1, rates.shape[1])
     counts = rng.poisson(1200 * rates / rates.sum(axis=1, keepdims=True))
     return counts.clip(max=255).astype(np.uint8), model.genes.to_numpy(dtype=str)
 

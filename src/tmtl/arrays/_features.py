@@ -178,14 +178,9 @@ class Features:
         return MeasuredGenes(present, (total, detected, length), projection.astype(np.float32), directions)
 
     def normalize(
-        self, counts: sparse.csr_matrix, measured: MeasuredGenes | None = None, factors: np.ndarray | None = None
+        self, counts: sparse.csr_matrix, measured: MeasuredGenes | None = None
     ) -> tuple[sparse.csr_matrix, np.ndarray]:
-        """The values z of counts whose columns are `columns`, and each cell's depth in standard deviations.
-
-        `factors` multiplies each gene's counts first.
-        """
-        if factors is not None:
-            counts = with_values(counts, counts.data * factors.take(counts.indices))
+        """The values z of counts whose columns are `columns`, and each cell's depth in standard deviations."""
         values, depth = _normalize(counts, self.target_sum, (1.0, 1.0, 1.0) if measured is None else measured.shares)
         return values, (depth - self.depth_means) / self.depth_sds
 

@@ -27,6 +27,8 @@ class Prediction:
     confidence: np.ndarray
     novel: np.ndarray
     probabilities: np.ndarray
+    #: The closest prototype.
+    prototype: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +52,9 @@ class Imputer:
 
     def fit_alignment(self, sample: sparse.csr_matrix, present: np.ndarray, *, align: bool) -> Alignment:
         """Learn a query's alignment from a sample of its cells."""
+        of_one_study = self.proteins if self.features.directions is None else None
         parts = (self.features, self.prototypes, self.default_shift)
-        return fit_alignment(sample, present, *parts, self.proteins if align else None)
+        return fit_alignment(sample, present, *parts, align=align, of_one_study=of_one_study)
 
     def fewest_genes(self, n_detected: np.ndarray, present: np.ndarray) -> float:
         """Given the numbers of genes that some barcodes show, the number under which one may be an empty droplet."""
@@ -72,12 +75,16 @@ class Imputer:
             np.empty(n, np.float32),
             np.empty(n, bool),
             np.empty((n, len(self.mixture.intercepts)), np.float32),
+            np.empty(n, np.intp),
         )
         for rows in blocks(n, _PREDICTED_CELLS if alignment.smoother is None else _DENSE_CELLS):
-            block, parts, is_novel = counts[rows], [], result.novel[rows]
+            block, parts = counts[rows], []
+            is_novel, closest = result.novel[rows], result.prototype[rows]
             for few in blocks(block.shape[0], _DENSE_CELLS):
-                values, dense, X = alignment.features(block[few], self.features)
-                is_novel[few] = alignment.novelty.flags(values, X[:, self.features.components], self.prototypes)
+                own = block[few]
+                values, dense, X = alignment.features(own, self.features)
+                scores = X[:, self.features.components]
+                is_novel[few], closest[few] = alignment.novelty.flags(own, values, scores, self.prototypes)
                 parts.append(X)
             X = np.concatenate(parts)
             probabilities, weights, outputs = self.route(X, None if domains is None else domains[rows])

@@ -1,4 +1,4 @@
-"""Aligning the batches of a query to a model, and what the user should know of that."""
+"""Aligning the batches of a query to a model."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -11,19 +11,20 @@ import pandas as pd
 from scipy import sparse
 
 from tmtl._text import sample, warn
-from tmtl.arrays import map_in_threads
-from tmtl.data.names import GeneNames
+from tmtl.arrays import map_in_threads, spread_rows
 from tmtl.model import Alignment, Model, Prediction
-from tmtl.predict.query import BatchSample, Query, QuerySampler, ReferenceRna, Request
+from tmtl.predict.query import BatchSample, Query, QuerySampler, Request
 from tmtl.solver import single_thread
+
+from ._genes import CellCounts, ReadGenes
+from ._warnings import warn_of_cells, warn_of_platforms
 
 logger = logging.getLogger(__name__)
 
 _MIN_GENES = 20
 _NOTABLE_LOSS = 0.1  # the share of a model's reliance on genes that may be missing without a warning
-_TINY_BATCH_CELLS = 5
-_POOR_FIT, _GOOD_FIT = 0.5, 0.6
 _SILENT_MARGIN = 3  # over the level of silent genes in a query's cleanest cells
+_JUDGED_CELLS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,19 +32,30 @@ class _AlignedPlatform:
     """What the batches of one platform share."""
 
     alignment: Alignment
-    #: The genes that were filled with zeros, and the level of silent genes above which a cell is foreign.
+    genes: ReadGenes
+    #: Masks over the model's genes: those that were measured, and those that were filled with zeros.
+    present: np.ndarray
     padded: np.ndarray
+    #: The level of silent genes from which a cell may be foreign, and the multiple of it that is usual in this query.
     silent_limit: float
+    usual_excess: float
+    neutrophil_share: float
 
     def predict(self, model: Model, block: sparse.csr_matrix, domains: np.ndarray) -> Prediction:
-        block, levels = _without_silent_genes(block, model)
-        if self.padded.any() and (stray := self.padded.take(block.indices)).any():
+        cells = self.genes.split(block, self.present)
+        return self.predict_counts(model, cells, None if (domains < 0).all() else domains)
+
+    def predict_counts(self, model: Model, cells: CellCounts, domains: np.ndarray | None = None) -> Prediction:
+        counts = cells.counts
+        if self.padded.any() and (stray := self.padded.take(counts.indices)).any():
             # A rare gene may have been taken for padded, and have counts outside the sample.
-            block = block.copy()
-            block.data[stray] = 0
-            block.eliminate_zeros()
-        found = model.predict(block, self.alignment, domains=None if (domains < 0).all() else domains)
-        return replace(found, novel=found.novel | (levels > self.silent_limit))
+            counts = counts.copy()
+            counts.data[stray] = 0
+            counts.eliminate_zeros()
+        found = model.predict(counts, self.alignment, domains=domains)
+        excess = cells.silent_level / self.silent_limit
+        is_foreign = self.alignment.novelty.is_foreign(counts, found.prototype, excess, self.usual_excess)
+        return replace(found, novel=found.novel | is_foreign | cells.is_neutrophil)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,21 +90,16 @@ def align_query(query: Query, batches: pd.Categorical, model: Model, request: Re
     """Find the batches that share a platform, and learn one alignment from a sample of each such group."""
     sampler, sizes = QuerySampler(query, batches), np.bincount(batches.codes)
     sampler.require_named_alike()
-    gene_sets, groups = _grouped(sampler, model, sizes)
+    genes = ReadGenes.of(model)
+    gene_sets, groups = _grouped(sampler, model, genes, sizes)
     samples = usable_samples(sampler, model, request.max_missing, groups)
-    fit = partial(_align_platform, model, query.genes.present, align=align)
+    fit = partial(_align_platform, model, genes, query.genes.present, align=align)
     platforms = list(map_in_threads(fit, samples, request.n_threads))
     alignments = [platforms[group].alignment for group in groups]
     distances, fits = np.array([(alignment.distance, alignment.fit) for alignment in alignments]).T
-    _warn_of_fit(batches.categories, alignments)
-    if align and groups.any():
-        _warn_of_groups(batches.categories, groups)
-    elif align and len(sizes) > 1 and alignments[0].is_remote and (is_tiny := sizes < _TINY_BATCH_CELLS).any():
-        warn(
-            f"The query is from a platform far from the reference's. Batches of under {_TINY_BATCH_CELLS} cells "
-            f"({sample(batches.categories[is_tiny])}) hardly show their own, and are aligned with the others. If they "
-            "come from another platform, predict them apart."
-        )
+    warn_of_cells(batches.categories, alignments, np.array([platforms[group].neutrophil_share for group in groups]))
+    if align:
+        warn_of_platforms(batches.categories, groups, sizes, is_remote=alignments[0].is_remote)
     summary = {
         "align": align,
         "missing_genes": sampler.missing.to_numpy(dtype=object),
@@ -108,14 +115,15 @@ def align_query(query: Query, batches: pd.Categorical, model: Model, request: Re
     return AlignedModel(model, platforms, groups, summary)
 
 
-def _grouped(sampler: QuerySampler, model: Model, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _grouped(sampler: QuerySampler, model: Model, genes: ReadGenes, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each batch, a code of the genes that it measured, and one of those genes and its platform together."""
     gene_sets, groups = np.zeros((2, len(sizes)), np.intp)
     if len(sizes) == 1:
         return gene_sets, groups
     n_groups = 0
     for code, survey in enumerate(sampler.survey(_droplet_limit(sampler, model))):
-        counts, present = _without_silent_genes(survey.values, model)[0], survey.present[: len(model.genes)]
+        present = survey.present[: len(model.genes)]
+        counts = genes.split(survey.values, present).counts
         gene_sets[survey.members], groups[survey.members] = code, n_groups
         if len(survey.members) > 1 and present.sum() >= _MIN_GENES:
             with single_thread():
@@ -126,76 +134,46 @@ def _grouped(sampler: QuerySampler, model: Model, sizes: np.ndarray) -> tuple[np
     return gene_sets, groups
 
 
-def _align_platform(model: Model, in_query: np.ndarray, batch: BatchSample, *, align: bool) -> _AlignedPlatform:
-    (counts, levels), n_genes = _without_silent_genes(batch.values, model), len(model.genes)
-    present, padded = batch.present[:n_genes], (in_query & ~batch.present)[:n_genes]
-    if model.silent_genes is None:
-        return _AlignedPlatform(model.fit_alignment(counts, present, align=align), padded, np.inf)
-    detection = model.imputer.features.detection
-    usual = float(model.silent_genes.limit * detection.sum() / detection[present].sum())
+def _align_platform(
+    model: Model, genes: ReadGenes, in_query: np.ndarray, batch: BatchSample, *, align: bool
+) -> _AlignedPlatform:
+    """Align by the cells that are not suspected of being foreign."""
+    present = batch.present[: len(model.genes)]
+    padded = in_query[: len(model.genes)] & ~present
+    cells = genes.split(batch.values, present)
+    limit = _silent_limit(model, present)
+    excess = cells.silent_level / limit
     # Silent genes in all cells are the platform's doing, or ambient RNA, unless the cells lack their markers too.
-    raised = max(usual, _SILENT_MARGIN * float(np.quantile(levels, 0.05)))
-    is_kept = levels <= raised
-    alignment = model.fit_alignment(counts if is_kept.all() else counts[is_kept], present, align=align)
-    limit = raised if alignment.fit > _GOOD_FIT else usual
-    return _AlignedPlatform(replace(alignment, fit=alignment.fit * float((levels <= limit).mean())), padded, limit)
+    usual_excess = _SILENT_MARGIN * float(np.quantile(excess, 0.05))
+    is_ordinary = (excess <= max(usual_excess, 1)) & ~cells.is_neutrophil
+    ordinary = cells.counts[is_ordinary] if is_ordinary.any() and not is_ordinary.all() else cells.counts
+    alignment = model.fit_alignment(ordinary, present, align=align)
+    neutrophil_share = float(cells.is_neutrophil.mean())
+    platform = _AlignedPlatform(alignment, genes, present, padded, limit, usual_excess, neutrophil_share)
+    fit = alignment.fit * (1 - _foreign_share(platform, model, cells))
+    return replace(platform, alignment=replace(alignment, fit=fit))
 
 
-def _without_silent_genes(block: sparse.csr_matrix, model: Model) -> tuple[sparse.csr_matrix, np.ndarray]:
-    """The counts of the genes that the predictor reads, and each cell's level of the silent ones."""
+def _silent_limit(model: Model, present: np.ndarray) -> float:
+    """The model's limit, for cells in which only the `present` genes can be detected."""
     if model.silent_genes is None:
-        return block, np.zeros(block.shape[0])
-    return model.silent_genes.split(block, len(model.genes))
+        return np.inf
+    detection = model.imputer.features.detection
+    return float(model.silent_genes.limit * detection.sum() / detection[present].sum())
+
+
+def _foreign_share(platform: _AlignedPlatform, model: Model, cells: CellCounts) -> float:
+    """The share of the cells that have many silent genes, and turn out to be novel."""
+    suspects = np.flatnonzero(cells.silent_level > platform.silent_limit)
+    if not len(suspects):
+        return 0.0
+    rows = suspects[spread_rows(len(suspects), _JUDGED_CELLS)]
+    judged = platform.predict_counts(model, CellCounts(*(part[rows] for part in cells)))
+    return float(judged.novel.mean() * len(suspects) / len(cells.silent_level))
 
 
 def _droplet_limit(sampler: QuerySampler, model: Model) -> partial[float]:
     return partial(model.imputer.fewest_genes, present=sampler.query.genes.present[: len(model.genes)])
-
-
-def _warn_of_fit(batches: pd.Index, alignments: Sequence[Alignment]) -> None:
-    def named(concerned: np.ndarray) -> str:
-        return "The query" if concerned.all() else f"Part of the query (batch {sample(batches[concerned], 5)})"
-
-    fits = np.array([alignment.fit for alignment in alignments])
-    if (is_poor := fits < _POOR_FIT).any():
-        warn(
-            f"{named(is_poor)} fits the reference badly: its fit is {fits.min():.2f}, where cells of known types reach "
-            "0.7 to 1. Many of its cells are of types or of a tissue that the model does not know, and their "
-            "predictions mean little. Only the others are used to align it. Drop the cells that obs['tmtl_novel'] "
-            "marks, or use a reference of this tissue."
-        )
-    elif (is_uniform := np.array([alignment.is_too_uniform for alignment in alignments])).any():
-        warn(
-            f"{named(is_uniform)} is far from the reference, but too uniform to align: in one cell type alone, as in "
-            "sorted cells, a platform cannot be told from biology. It is hardly corrected, so its types and levels "
-            "may be off. Predict it together with other cell types from the same platform."
-        )
-
-
-def _warn_of_groups(batches: pd.Index, groups: np.ndarray) -> None:
-    listed = "; ".join(sample(batches[groups == group]) for group in range(min(groups.max() + 1, 4)))
-    warn(
-        f"The batches differ as platforms do, in most genes or in which were measured, so they are aligned in "
-        f"{groups.max() + 1} groups ({listed}). That can erase a real difference between the groups, so compare "
-        "conditions only within one. Omit batch_key to give all cells one correction."
-    )
-
-
-def expected_by(model: Model) -> ReferenceRna:
-    """What a model records of its reference's RNA. Its silent genes follow those that it predicts from."""
-    silent = [] if model.silent_genes is None else list(model.silent_genes.names)
-    ids = None if model.gene_ids is None else pd.Index([*model.gene_ids, *[""] * len(silent)], dtype=object)
-    names = pd.Index([*model.genes, *silent], dtype=object)
-    source, after = model.info["source"], (0, len(silent))
-    return ReferenceRna(
-        genes=GeneNames(names, ids, are_summed=bool(model.info.get("genes_summed"))),
-        is_feature=np.pad(np.ones(len(model.genes), dtype=bool), after),
-        shares=np.pad(model.gene_shares, after),
-        detection=np.pad(model.detection, after),
-        depth=model.depth,
-        layer=source.get("layer"),
-        allow_fractional=bool(source.get("allow_fractional")),
-    )
 
 
 def usable_samples(

@@ -16,11 +16,13 @@ from tmtl.data.checks import warn_of_cluster_numbers
 from tmtl.model import Model
 from tmtl.predict.query import Antibodies, Query, Request, open_query, predict_cells
 
-from ._align import AlignedModel, align_query, expected_by
+from ._align import AlignedModel, align_query
+from ._genes import expected_by
 from ._measured import MeasuredProteins
 
 logger = logging.getLogger(__name__)
 
+_UNKNOWN = "Unknown"
 _ROUTED = -1  # what get_indexer gives for a label that the model does not know
 
 
@@ -50,9 +52,7 @@ def predict_with_model(data: AnnData | MuData, model: Model, request: Request, *
     outputs = _Outputs(aligned, measured, radii, widening)
     result, sums = predict_cells(query, outputs, by_cell, model.proteins, request, **where)
 
-    types = pd.Categorical.from_codes(result.obs["tmtl_domain"], model.domains)
-    result.obs["tmtl_domain"] = types.remove_unused_categories()
-    result.uns.pop("tmtl_domain_colors", None)  # those of an earlier prediction
+    _describe_cells(result, model, is_measured)
     means, squares = sums / result.n_obs
     widening = np.sqrt(np.bincount(batches.codes, minlength=len(widening)) @ widening**2 / result.n_obs)
     result.var["expected_pearson"] = model.scores.expected_pearson(np.maximum(squares - means**2, 0), widening)
@@ -89,12 +89,29 @@ class _Outputs:
             "sums": np.array([values.sum(axis=0, dtype=np.float64), np.einsum("ik,ik->k", values, values, dtype="f8")]),
         }
         if model.calls is not None:
-            arrays["layers/positive"], arrays["layers/signal"] = model.calls(values)
+            positive, signal = model.calls(values, found.probabilities)
+            positive[found.novel] = signal[found.novel] = 0
+            arrays |= {"layers/positive": positive, "layers/signal": signal}
         if self.radii is not None:
             radii = self.radii[found.domain] * self.widening[batches]
             arrays["layers/lower"] = np.maximum(values - radii, 0)  # as every CLR value is
             arrays["layers/upper"] = values + radii
         return arrays
+
+
+def _describe_cells(result: AnnData, model: Model, is_measured: np.ndarray) -> None:
+    """Name the cells' types. What must outlast a join of predictions goes into `.obs`."""
+    obs = result.obs
+    types = pd.Categorical.from_codes(obs["tmtl_domain"], model.domains)
+    obs["tmtl_domain"] = types.remove_unused_categories()
+    if _UNKNOWN not in types.categories:
+        types = types.add_categories(_UNKNOWN)
+    types[obs["tmtl_novel"].to_numpy()] = _UNKNOWN
+    obs["tmtl_cell_type"] = types.remove_unused_categories()
+    given = pd.Index([", ".join(model.proteins[is_measured])], dtype=object)
+    obs["tmtl_measured"] = pd.Categorical.from_codes(np.zeros(len(obs), np.int8), given)
+    for column in ("tmtl_domain", "tmtl_cell_type", "tmtl_measured"):
+        result.uns.pop(f"{column}_colors", None)  # those of an earlier prediction
 
 
 def _describe_model(result: AnnData, model: Model) -> None:

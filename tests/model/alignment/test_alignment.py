@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 from support.toy import calibrated, predict, relative_mse, simulate
 
-from tmtl.model import train_model
+from tmtl.model import train_model, train_on_studies
 from tmtl.model.alignment._alignment import pilot_shift, scores_and_depth
 from tmtl.model.alignment._composition import Composition
 
@@ -28,13 +28,11 @@ def without_monocytes(cells):
     return train_model(cells[cells.types != "Mono"].reference())
 
 
-def test_the_mix_of_types_and_the_capture_rates_are_found(trained):
+def test_the_mix_of_types_and_the_spread_of_the_capture_rates_are_found(trained):
     found = composition(trained, simulate([400, 0, 100, 500], platform_sd=0.7))
     by_type = np.bincount(trained.imputer.prototypes.domains, found.proportions)
     np.testing.assert_allclose(by_type, [0.4, 0, 0.1, 0.5], atol=0.06)
     assert found.spread == pytest.approx(0.7, abs=0.15)
-    capture = np.random.default_rng(9).normal(size=150)[[int(gene[4:]) for gene in trained.genes]]
-    assert np.corrcoef(found.log_capture, capture)[0, 1] > 0.9
 
 
 def test_a_foreign_majority_is_not_taken_for_a_platform(without_monocytes):
@@ -78,7 +76,7 @@ def test_a_few_cells_are_hardly_aligned(trained, remote):
     )
 
 
-def test_the_factors_and_the_shift_each_restore_the_features(trained, query):
+def test_the_shift_restores_the_features(trained, query):
     counts, features = calibrated(trained, query)[0], trained.imputer.features
     captured = sparse.csr_matrix(
         counts.multiply(np.random.default_rng(0).lognormal(0, 1.2, counts.shape[1])), dtype="f4"
@@ -89,7 +87,6 @@ def test_the_factors_and_the_shift_each_restore_the_features(trained, query):
         return (replace(alignment, **changes).features(captured, features)[2] - features.transform(counts))[:, :-2]
 
     assert (errors().mean(axis=0) ** 2).sum() < 0.2 * (errors(shift=0 * alignment.shift).mean(axis=0) ** 2).sum()
-    assert errors().var(axis=0).sum() < 0.8 * errors(factors=None).var(axis=0).sum()
 
 
 def test_the_gain_gives_a_remote_platform_the_references_spread(trained, cells, remote):
@@ -116,6 +113,26 @@ def test_smoothing_removes_noise_and_only_on_a_remote_platform(trained, query, r
     smoothed = alignment.smoother(alignment.features(counts, trained.imputer.features)[1], noisy)
     assert ((smoothed - plain) ** 2).mean() < 0.3 * ((noisy - plain) ** 2).mean()
     assert trained.predict(counts, alignment).values.var(axis=0).sum() < plain.var(axis=0).sum()
+
+
+def test_a_model_of_several_studies_is_only_shifted(remote):
+    references = {f"study {seed}": simulate([60] * 4, seed=seed).reference() for seed in (1, 2)}
+    alignment = calibrated(train_on_studies(references), remote)[1]
+    assert alignment.shift.any()
+    assert alignment.gain == 1
+    assert alignment.smoother is None
+
+
+def summed(toy, n_barcodes, n_cells):
+    rows = np.random.default_rng(0).choice(len(toy.types), (n_barcodes, n_cells))
+    return replace(toy, counts=sparse.csr_matrix(toy.counts.toarray()[rows].sum(axis=1)))
+
+
+def test_sums_of_cells_are_told_from_cells(trained, query, remote):
+    for n_barcodes, n_cells in ((12, 300), (300, 8)):
+        assert calibrated(trained, summed(query, n_barcodes, n_cells))[1].mixed_share > 0.8
+    for cells in (query, query[:10], query[query.types == "T"], remote):
+        assert calibrated(trained, cells)[1].mixed_share < 0.3
 
 
 def test_a_deeper_query_is_moved_to_the_references_depth(trained):

@@ -10,43 +10,43 @@ from scipy import sparse
 from ...arrays import Features, MeasuredGenes, blocks, spread_rows
 from .._prototypes import Prototypes, responsibilities
 from ._composition import Composition, weighted_variance
-from ._novelty import DOUBTFUL_SHARE, DROPLET_SHARE, NoveltyLimits, usual_genes
+from ._novelty import DOUBTFUL_SHARE, DROPLET_SHARE, Markers, NoveltyLimits, usual_genes
 from ._smoothing import Smoother
 
-# Each pair is where a step starts, and where it has its full strength; docs/alignment.md says how they were chosen.
-# The spread of the capture rates is about 0.15 between runs of one platform, 0.5 between chemistries, and over 1
-# between nuclei and whole cells.
-_OTHER_SPREAD, _REMOTE_SPREAD = (0.1, 0.35), (0.7, 1.0)
-_TRUSTED_RECALL, _TRUSTED_RECALL_IF_REMOTE = (0.7, 0.85), (0.6, 0.75)
+# Each pair is where the steps start, and where they have their full strength. The spread of the capture rates is about
+# 0.15 between runs of one platform, 0.5 between chemistries, and over 1 between nuclei and whole cells.
+_REMOTE_SPREAD = (0.7, 1.0)
+_TRUSTED_RECALL = (0.6, 0.75)
 _DIVERSITY = (0.1, 0.3)
-_FACTOR_POWER = 0.3  # a full correction magnifies the noise of poorly captured genes
-_FACTOR_SDS = 2.5  # a gene that is further off is changed by biology
 _DEPTH_SDS = 0.5  # the types' proportions explain as much
-_MAX_GAIN, _SHIFT_STEPS = 3.0, 2
+_MAX_GAIN = 3.0
+_SHIFT_STEPS = 2
 _SMOOTHING = 0.6
 _HALF_TRUST_CELLS = 20
-_SECOND_PASS_CELLS, _REMOTE_CELLS = 1000, 2500
+_SECOND_PASS_CELLS = 1000
+_REMOTE_CELLS = 2500
 
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
     """What was learned about the cells of one platform in a query. Given this, they are predicted one by one.
 
-    The features are gain x(factors * counts) + shift, with the depth less `depth_offset`.
+    The features are gain x(counts) + shift, with the depth less `depth_offset`.
     """
 
     measured: MeasuredGenes | None
     novelty: NoveltyLimits
     shift: np.ndarray
     gain: float = 1.0
-    factors: np.ndarray | None = None
     depth_offset: np.ndarray | float = 0.0
     smoother: Smoother | None = None
     #: How far the query is from the reference: zero for its own cells, and growing with the expected error.
     distance: float = 0.0
     #: From 0 to 1: how much of the markers of their likeliest types the cells show. Foreign cells count as zero.
     fit: float = 1.0
-    #: From 0 to 1: how far the genes' capture rates are corrected.
+    #: The share of the barcodes that look like sums of cells of several types.
+    mixed_share: float = 0.0
+    #: From 0 to 1: how far the cells support the steps for a remote platform.
     strength: float = 0.0
     #: Whether the cells look like those of a remote platform, and are too much alike to tell it from their biology.
     is_remote: bool = False
@@ -56,7 +56,7 @@ class Alignment:
         self, counts: sparse.csr_matrix, features: Features
     ) -> tuple[sparse.csr_matrix, np.ndarray, np.ndarray]:
         """The normalised counts, sparse and dense, and the aligned features."""
-        values, depth = features.normalize(counts, self.measured, self.factors)
+        values, depth = features.normalize(counts, self.measured)
         dense = values.toarray()
         X = features.assemble(dense, depth - self.depth_offset, self.measured)
         if self.gain != 1:
@@ -87,13 +87,8 @@ class _Support:
         return _ramp(self.spread, _REMOTE_SPREAD)
 
     @property
-    def of_other_platform(self) -> float:
-        related = _ramp(self.spread, _OTHER_SPREAD) * _ramp(self.recall, _TRUSTED_RECALL)
-        return self.trust * max(related, self.remoteness * _ramp(self.recall, _TRUSTED_RECALL_IF_REMOTE))
-
-    @property
     def of_remote_platform(self) -> float:
-        return self.trust * self.remoteness * _ramp(self.recall, _TRUSTED_RECALL_IF_REMOTE) * self.diversity
+        return self.trust * self.remoteness * _ramp(self.recall, _TRUSTED_RECALL) * self.diversity
 
 
 def fit_alignment(
@@ -102,36 +97,45 @@ def fit_alignment(
     features: Features,
     prototypes: Prototypes,
     default_shift: np.ndarray,
-    predict: Callable[[np.ndarray], np.ndarray] | None,
+    *,
+    align: bool,
+    of_one_study: Callable[[np.ndarray], np.ndarray] | None,
 ) -> Alignment:
-    """Learn an alignment from a sample of cells. `predict` maps features to proteins; without it, nothing is corrected.
+    """Learn an alignment from a sample of cells. Without `align`, they are only described.
 
-    1. The cells of known types give each gene's capture rate and the depth, and these are corrected.
-    2. On a remote platform, the features also get the mean and the variance of the same mix of types in the reference,
-       and predictions are averaged with those of similar cells.
+    1. The cells of known types give the platform's distance and the depth, which is corrected.
+    2. On a remote platform, the features get the mean of the same mix of types in the reference.
+    3. A model of one study has seen no other platform. There the features also get the reference's variance, and the
+       predictions, which `of_one_study` gives for features, are averaged with those of similar cells.
     """
     alignment, cells = _without_droplets(sample, present, features, prototypes, default_shift)
     if not cells.nnz:
         return replace(alignment, fit=0.0)
     scores, depth = scores_and_depth(cells, features, alignment.measured)
     found = Composition.fit(cells, scores, present, prototypes)
-    alignment = replace(alignment, distance=_distance(found, present, features), fit=found.fit_of_cells)
-    if predict is None:
+    alignment = replace(
+        alignment,
+        distance=_distance(found, present, features),
+        fit=found.fit_of_cells,
+        mixed_share=found.mixed_share(scores, prototypes),
+    )
+    if not align:
         scores += default_shift[features.components]
         return replace(alignment, novelty=alignment.novelty.with_clusters(scores, found.codes, found.is_foreign))
 
     steps = _Steps(features, prototypes, default_shift, found, _Support.of(found, prototypes))
-    alignment = steps.correct_capture_and_depth(alignment, cells, depth)
+    alignment = steps.correct_depth(alignment, depth)
     remote = steps.support.of_remote_platform
-    rows = spread_rows(cells.shape[0], _REMOTE_CELLS if remote else _SECOND_PASS_CELLS)
+    is_smoothed = remote > 0 and of_one_study is not None
+    rows = spread_rows(cells.shape[0], _REMOTE_CELLS if is_smoothed else _SECOND_PASS_CELLS)
     values, dense, X = replace(alignment, shift=np.zeros_like(default_shift)).features(cells[rows], features)
     if remote or default_shift.any():
-        alignment = steps.shift_features(alignment, X, rows)
+        alignment = steps.shift_features(alignment, X, rows, with_gain=of_one_study is not None)
         X = alignment.gain * X + alignment.shift
     alignment = steps.set_novelty_limits(alignment, values, X, rows)
-    if not remote or len(X) < Smoother.MIN_CELLS:
+    if not remote or of_one_study is None or len(X) < Smoother.MIN_CELLS:
         return alignment
-    return replace(alignment, smoother=Smoother.fit(dense, X, predict, _SMOOTHING * remote))
+    return replace(alignment, smoother=Smoother.fit(dense, X, of_one_study, _SMOOTHING * remote))
 
 
 def _without_droplets(
@@ -140,7 +144,8 @@ def _without_droplets(
     """The alignment that corrects nothing, and the barcodes that surely hold a cell."""
     n_detected = np.diff(sample.indptr)
     usual = usual_genes(n_detected, present, features)
-    limits = NoveltyLimits(DROPLET_SHARE * usual, prototypes.surprise_factors(present, features))
+    surprise_factors = prototypes.surprise_factors(present, features)
+    limits = NoveltyLimits(DROPLET_SHARE * usual, surprise_factors, Markers.of(prototypes, present))
     is_cell = n_detected >= DOUBTFUL_SHARE * usual
     cells = sample if is_cell.all() else sample[is_cell]
     return Alignment(features.measured_genes(present), limits, shift), cells
@@ -162,28 +167,29 @@ class _Steps:
     found: Composition
     support: _Support
 
-    def correct_capture_and_depth(self, alignment: Alignment, cells: sparse.csr_matrix, depth: np.ndarray) -> Alignment:
-        """Undo a part of each gene's capture rate, and the depth that the mix of types does not explain."""
-        support, columns = self.support, self.features.depth
+    def correct_depth(self, alignment: Alignment, depth: np.ndarray) -> Alignment:
+        """Take off the depth that the mix of types does not explain."""
+        support = self.support
+        columns = self.features.depth
         expected_depth = self.found.proportions @ self.prototypes.means[:, columns] - self.default_shift[columns]
         gap = self.found.cell_weights @ depth - expected_depth
         unexplained = gap - gap.clip(-_DEPTH_SDS, _DEPTH_SDS)
         return replace(
             alignment,
-            factors=_factors(cells, self.found, support.of_other_platform),
             depth_offset=(support.trust * unexplained).astype(np.float32),
-            strength=support.of_other_platform,
+            strength=support.of_remote_platform,
             is_remote=support.remoteness > 0.5,
             is_too_uniform=support.remoteness > 0.5 > support.diversity,
         )
 
-    def shift_features(self, alignment: Alignment, X: np.ndarray, rows: np.ndarray) -> Alignment:
+    def shift_features(self, alignment: Alignment, X: np.ndarray, rows: np.ndarray, *, with_gain: bool) -> Alignment:
         """Move the features `X` of the cells `rows` to those of the same mix of types in the reference."""
         weights = self._weights(rows)
         pilot = self.default_shift
         trust = self.support.trust
         share = self.support.of_remote_platform**2  # of all steps, a wrong shift does the most harm
-        gain, move = _gain_and_move(X, weights, self.found.proportions, self.prototypes, self.features, share)
+        stretch = share if with_gain else 0.0
+        gain, move = _gain_and_move(X, weights, self.found.proportions, self.prototypes, self.features, stretch)
         # An adapted model knows two platforms: its base's, which needs no shift, and its pilot's.
         of_pilot = trust * np.clip(move @ pilot / (pilot @ pilot + 1e-12), 0, 1) + 1 - trust
         shift = (1 - gain) * (weights @ X) + share * move + (1 - share) * of_pilot * pilot
@@ -221,16 +227,6 @@ def scores_and_depth(
     values, depth = features.normalize(counts, measured)
     scores = np.concatenate([values[rows].toarray() @ projection for rows in blocks(len(depth))])
     return np.float32(features.scale) * (scores - features.means @ projection), depth
-
-
-def _factors(sample: sparse.csr_matrix, found: Composition, strength: float) -> np.ndarray | None:
-    """What undoes a part of each gene's capture rate, and leaves the cells' totals about as they are."""
-    if not strength:
-        return None
-    log_capture = found.log_capture.clip(-_FACTOR_SDS * found.spread, _FACTOR_SDS * found.spread)
-    factors = np.exp(np.float32(-_FACTOR_POWER * strength) * log_capture)
-    before, after = (sample @ np.c_[np.ones_like(factors), factors]).T
-    return factors * np.exp(found.cell_weights @ np.log(before / after))
 
 
 def _gain_and_move(

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ...arrays import group_sums
-from .._clusters import lloyd_centres, nearest, spread_seeds
+from .._clusters import group_means, lloyd_centres, nearest, spread_seeds
 from .._prototypes import Prototypes
 from ._deconvolution import MAD_TO_SD, deconvolve
 
@@ -15,7 +15,11 @@ _MAX_CLUSTERS = 24
 _CELLS_PER_CLUSTER = 3
 _MIN_CLUSTER_CELLS = 5
 _LLOYD_STEPS = 5
-_PRIOR_COUNTS = 10
+# A cluster is one of mixtures if the types in its counts vary by this share of all types' variance, and this many
+# times as much as its barcodes do.
+_MIXED_SHARE = 0.3
+_MIXED_RATIO = 2.0
+_PRIOR_BARCODES = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +39,7 @@ class Composition:
     #: From 0 to 1: how far a cluster counts as one of a known type. And whether it is clearly of none.
     known: np.ndarray
     is_foreign: np.ndarray
-    #: Each gene's log capture rate, relative to the reference's, and the SD of those beyond sampling noise.
-    log_capture: np.ndarray
+    #: The SD of the genes' log capture rates, relative to the reference's, beyond sampling noise.
     spread: float
 
     @classmethod
@@ -48,12 +51,11 @@ class Composition:
         weights, recall, known, is_foreign = deconvolve(observed, rates, prototypes)
         expected = weights @ rates
         expected *= (observed.sum(axis=1) / expected.sum(axis=1))[:, None]
-        log_capture = np.zeros(len(present), np.float32)
         votes = known / known.max()  # a query of foreign cells alone still has a distance
-        log_capture[present], spread = _capture(votes @ observed, votes @ expected)
+        spread = _capture_spread(votes @ observed, votes @ expected)
         mixes = weights / prototypes.totals
         mixes /= mixes.sum(axis=1, keepdims=True)
-        return cls(codes, mixes, recall, known, is_foreign, log_capture, spread)
+        return cls(codes, mixes, recall, known, is_foreign, spread)
 
     @property
     def cell_weights(self) -> np.ndarray:
@@ -77,6 +79,22 @@ class Composition:
         of_query = weighted_variance(self.mixes @ centres, np.bincount(self.codes, self.cell_weights))
         return (of_query + 1) / (weighted_variance(centres, prototypes.sizes / prototypes.sizes.sum()) + 1)
 
+    def mixed_share(self, scores: np.ndarray, prototypes: Prototypes) -> float:
+        """The share of the barcodes in clusters whose counts are of very different types, while they are all alike.
+
+        A cluster of single cells varies at least as much as the types in it do.
+        """
+        centres = prototypes.scores @ prototypes.whitening
+        of_types = np.array([weighted_variance(centres, mix) for mix in self.mixes])
+        even = np.sqrt(prototypes.sizes) / np.sqrt(prototypes.sizes).sum()
+        points = scores @ prototypes.whitening
+        deviations = points - group_means(self.codes, points, len(self.mixes))[self.codes]
+        # A few barcodes are taken to vary as a prototype's cells do: by one in each direction.
+        squares = np.bincount(self.codes, np.vecdot(deviations, deviations)) + _PRIOR_BARCODES * points.shape[1]
+        of_barcodes = squares / (np.bincount(self.codes) - 1 + _PRIOR_BARCODES)
+        is_mixed = of_types > np.maximum(_MIXED_SHARE * weighted_variance(centres, even), _MIXED_RATIO * of_barcodes)
+        return float((is_mixed & ~self.is_foreign)[self.codes].mean())
+
 
 def weighted_variance(points: np.ndarray, weights: np.ndarray) -> float:
     """The variance of the rows, summed over the columns. The weights add up to one."""
@@ -96,10 +114,9 @@ def _clusters(scores: np.ndarray) -> np.ndarray:
     return np.unique(nearest(scores, centres), return_inverse=True)[1]
 
 
-def _capture(observed: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, float]:
-    """The genes' log ratios, and their robust SD: a platform changes most genes, and biology only some."""
+def _capture_spread(observed: np.ndarray, expected: np.ndarray) -> float:
+    """The robust SD of the genes' log ratios: a platform changes most genes, and biology only some."""
     is_counted = expected >= np.median(expected)
     errors = np.log((observed + 0.5) / (expected + 0.5))[is_counted]
     variance = robust_sd(errors) ** 2 - np.median(1 / (expected[is_counted] + 0.5))
-    ratios = (observed * np.exp(-np.median(errors)) + _PRIOR_COUNTS) / (expected + _PRIOR_COUNTS)
-    return np.log(ratios), float(np.sqrt(max(variance, 0)))
+    return float(np.sqrt(max(variance, 0)))

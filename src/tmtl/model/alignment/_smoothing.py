@@ -1,7 +1,7 @@
 """Averaging predictions over similar cells of the query.
 
 On a remote platform, the reference's gene effects pick up noise, while the query's own components still tell which
-cells are alike. Between related platforms this gains nothing, and is not done.
+cells are alike. Between related platforms, and for a model of several studies, this gains nothing and is not done.
 """
 
 from collections.abc import Callable

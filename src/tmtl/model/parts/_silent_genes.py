@@ -6,9 +6,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from ...arrays import read_rows, row_sums, spread_rows
+from ...arrays import read_rows, spread_rows
 from .._evidence import Evidence
 from .._layout import Layout
 from .._reference import Reference
@@ -32,7 +31,7 @@ class SilentGenes:
 
     #: The names in UTF-8, one on each line: an array of strings would be ten times as large.
     text: np.ndarray
-    #: The level of these genes above which a cell is foreign.
+    #: The level above which a cell may be foreign: sum_silent sqrt(count) / the number of other genes detected.
     limit: float
 
     @classmethod
@@ -59,21 +58,6 @@ class SilentGenes:
     def names(self) -> pd.Index:
         """The genes."""
         return pd.Index(self.text.astype(np.uint8).tobytes().decode(errors="replace").split("\n"), dtype=object)
-
-    @staticmethod
-    def split(counts: sparse.csr_matrix, n_genes: int) -> tuple[sparse.csr_matrix, np.ndarray]:
-        """The first `n_genes` columns, and each cell's level of the silent genes, which follow them.
-
-        The level is sum_silent sqrt(count) / the number of other genes detected. With the root, a few induced genes
-        cannot pass for another tissue.
-        """
-        is_silent = counts.indices >= n_genes
-        entries = np.flatnonzero(is_silent)
-        bounds = np.searchsorted(entries, counts.indptr).astype(counts.indptr.dtype)
-        kept = (counts.data[~is_silent], counts.indices[~is_silent]) if len(entries) else (counts.data, counts.indices)
-        others = sparse.csr_matrix((*kept, counts.indptr - bounds), shape=(counts.shape[0], n_genes))
-        roots = row_sums(np.sqrt(counts.data[entries]), bounds)
-        return others, np.maximum(roots - 2, 0) / np.maximum(np.diff(others.indptr), 1)  # any cell has a stray count
 
 
 def _detection(reference: Reference) -> np.ndarray:

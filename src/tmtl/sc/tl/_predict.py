@@ -103,7 +103,7 @@ def predict(
         The predictions, on the scale of the reference's proteins (CLR by default).
     ``.layers["positive"]``, ``.layers["signal"]``
         From a model: the probability that the cell carries the antigen, and its level above background, which is zero
-        where that probability is under 0.5.
+        where that probability is under 0.5. Both are zero in novel cells.
     ``.layers["lower"]``, ``.layers["upper"]``
         The ends of the intervals, if `interval` is given.
     ``.varm["pearson"]``
@@ -113,16 +113,18 @@ def predict(
         ``align``, ``measured`` and ``model`` (its name, version, studies and citations) for a model.
     ``.obs["tmtl_domain"]``, ``.obs["tmtl_confidence"]``, ``.obs["tmtl_novel"]``
         From a model: the likeliest cell type, its probability, and whether the cell is unlike any in the reference.
+    ``.obs["tmtl_cell_type"]``
+        From a model: the likeliest cell type, or ``"Unknown"`` for a novel cell.
     ``.obsm["tmtl_probabilities"]``
         From a model: the probability of each of the cell types in ``.uns["tmtl"]["domains"]``.
     ``.var["expected_pearson"]``, ``.var["pearson"]``
         From a model: each protein's correlation with a measurement, as expected in this query and as it was in the
         reference's held-out cells.
     ``.var["callable"]``, ``.var["stain"]``, ``.var["threshold"]``
-        From a model: whether the reference's stain had two modes, what else it showed, and the value of ``X`` from
-        which a cell is called positive.
-    ``.var["measured"]``
-        From a model: whether the protein's own counts were used.
+        From a model: whether the reference's stain had two modes, what else it showed, and the one value of ``X``
+        that best sums up the calls, which also depend on a cell's type.
+    ``.var["measured"]``, ``.obs["tmtl_measured"]``
+        From a model: whether the protein's own counts were used, and the names of those proteins.
     ``.varm["sample_*"]``
         From a model trained with `sample_key`: its errors between samples, which :func:`differential` reads.
     ``.obs["tmtl_model"]``
@@ -136,8 +138,8 @@ def predict(
     >>> reference, query = (mdata[mdata.obs["batch"] == batch].copy() for batch in ["B1", "B2"])
     >>> model = ts.tl.train(reference, domain_key="cell_type", progress=False)
     >>> predicted = ts.tl.predict(query["rna"], model, interval=0.9)
-    >>> predicted.shape, list(predicted.obs.columns)
-    ((400, 8), ['tmtl_domain', 'tmtl_confidence', 'tmtl_novel'])
+    >>> predicted.shape, predicted.obs["tmtl_cell_type"].value_counts().index[0]
+    ((400, 8), 'CD4 T')
     """
     check_choice("unseen", unseen, ("nan", "pooled"))
     if not isinstance(measured, bool | np.bool_):
