@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from support.toy import calibrated, predict, relative_mse, simulate
 
+from tmtl.arrays import Measurement
 from tmtl.model import train_model
 
 
@@ -16,7 +17,7 @@ def test_new_cells_are_predicted_typed_and_covered(trained, query):
     assert predicted.novel.mean() < 0.05
     radii = trained.scores.radii(0.9)[predicted.domain]
     assert (abs(predicted.values - query.clr) <= radii).mean() == pytest.approx(0.9, abs=0.03)
-    measured = [np.corrcoef(a, b)[0, 1] for a, b in zip(predicted.values.T, query.clr.T, strict=True)]
+    measured = Measurement.of(query.proteins).score(predicted.values)
     np.testing.assert_allclose(trained.scores.pearson, measured, atol=0.08)
 
 

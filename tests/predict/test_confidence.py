@@ -21,7 +21,7 @@ def truth(mdata):
 def test_the_expected_correlation_follows_the_query(types):
     cells = blood(seed=1, types=types)
     predicted = ts.tl.predict(cells["rna"], blood_model(), chunk_size=130)
-    real = predicted.to_df().corrwith(truth(cells))
+    real = ts.tl.evaluate(predicted, cells["prot"])["pearson"]
     assert abs(predicted.var["expected_pearson"] - real).mean() < 0.1
     assert predicted.var.loc["CD19", "pearson"] > 0.9
     assert (predicted.var.loc["CD19", "expected_pearson"] > 0.8) == ("B" in types)

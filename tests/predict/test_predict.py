@@ -11,6 +11,7 @@ from scipy import sparse
 from support.imputation import PROTEINS, TYPES, assert_same, combined, correlation, ensembl, measured, ridge_correlation
 
 import tmtl.sc as ts
+from tmtl.arrays import Measurement
 from tmtl.model import Model
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:.*test_predict")
@@ -28,17 +29,20 @@ def test_unlabelled_cells_get_proteins_types_and_intervals(batches, expected):
 
 
 def test_each_protein_carries_its_held_out_correlations(batches, expected):
-    predicted, truth, labels = expected.to_df(), measured(batches["B2"]), batches["B2"].obs["cell_type"]
-    np.testing.assert_allclose(expected.var["pearson"], predicted.corrwith(truth), atol=0.2)
+    truth, labels = Measurement.of(batches["B2"]["prot"].to_df().to_numpy()), batches["B2"].obs["cell_type"]
+    np.testing.assert_allclose(expected.var["pearson"], truth.score(expected.X), atol=0.2)
+    np.testing.assert_allclose(expected.var["sd"], expected.X.std(axis=0), rtol=1e-3)
     assert sorted(expected.uns["tmtl"]["domains"]) == TYPES
     for name, carried in zip(expected.uns["tmtl"]["domains"], expected.varm["pearson"].T, strict=True):
-        np.testing.assert_allclose(carried, predicted[labels == name].corrwith(truth), atol=0.25)
+        rows = np.flatnonzero(labels == name)
+        np.testing.assert_allclose(carried, truth.take(rows, np.arange(8)).score(expected.X[rows]), atol=0.25)
 
 
 def test_the_query_keeps_its_values_and_passes_on_its_annotations(model, query):
     query.obsm["X_umap"], before = np.ones((query.n_obs, 2)), query.copy()
     predicted = ts.tl.predict(query, model)
-    assert list(predicted.obs.columns) == [*before.obs.columns, "tmtl_domain", "tmtl_confidence", "tmtl_novel"]
+    added = ["tmtl_domain", "tmtl_confidence", "tmtl_novel", "tmtl_cell_type", "tmtl_measured"]
+    assert list(predicted.obs.columns) == [*before.obs.columns, *added]
     assert list(predicted.obsm) == ["X_umap", "tmtl_probabilities"]
     assert query.obs.equals(before.obs)
     np.testing.assert_array_equal(query.X.toarray(), before.X.toarray())
@@ -78,10 +82,11 @@ def test_two_threads_work_on_two_blocks_at_once(model, query, monkeypatch):
     assert sorted(arrivals) == [0, 1]
 
 
-def test_without_alignment_each_cell_is_independent_of_the_others(model, query, expected):
+def test_without_alignment_each_cell_is_independent_of_the_others(model, query):
+    query.X = 10 * query.X  # a depth that alignment would correct
     everyone = ts.tl.predict(query, model, align=False)
     assert_same(ts.tl.predict(query[7:8], model, align=False), everyone[7:8])
-    assert abs(everyone.X - expected.X).max() > 1e-3
+    assert abs(everyone.X - ts.tl.predict(query, model).X).max() > 1e-3
 
 
 @pytest.mark.parametrize("form", [sparse.csc_matrix, sparse.csr_array, lambda X: X.toarray().astype(np.uint16)])

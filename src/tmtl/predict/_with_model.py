@@ -55,7 +55,9 @@ def predict_with_model(data: AnnData | MuData, model: Model, request: Request, *
     _describe_cells(result, model, is_measured)
     means, squares = sums / result.n_obs
     widening = np.sqrt(np.bincount(batches.codes, minlength=len(widening)) @ widening**2 / result.n_obs)
-    result.var["expected_pearson"] = model.scores.expected_pearson(np.maximum(squares - means**2, 0), widening)
+    variances = np.maximum(squares - means**2, 0)
+    result.var["expected_pearson"] = model.scores.expected_pearson(variances, widening)
+    result.var["sd"] = np.sqrt(variances).astype(np.float32)  # with expected_pearson, it gives the noise of any subset
     result.var["measured"] = is_measured
     result.uns["tmtl"]["measured"] = bool(request.measured)  # which outlasts a subset of the proteins
     _describe_model(result, model)

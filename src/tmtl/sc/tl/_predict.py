@@ -118,8 +118,10 @@ def predict(
     ``.obsm["tmtl_probabilities"]``
         From a model: the probability of each of the cell types in ``.uns["tmtl"]["domains"]``.
     ``.var["expected_pearson"]``, ``.var["pearson"]``
-        From a model: each protein's correlation with a measurement, as expected in this query and as it was in the
+        From a model: each protein's score in :func:`evaluate`, as expected in this query and as it was in the
         reference's held-out cells.
+    ``.var["sd"]``
+        From a model: the SD of each protein's predictions over the whole query.
     ``.var["callable"]``, ``.var["stain"]``, ``.var["threshold"]``
         From a model: whether the reference's stain had two modes, what else it showed, and the one value of ``X``
         that best sums up the calls, which also depend on a cell's type.
