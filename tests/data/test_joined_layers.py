@@ -3,7 +3,7 @@
 import anndata
 import numpy as np
 import pytest
-from support.forms import combined, tables
+from support.forms import combined
 
 import tmtl.sc as ts
 from tmtl.data import as_dense, find_counts
@@ -25,8 +25,10 @@ def test_the_counts_are_found_in_x(caplog):
     assert find_counts(both, "counts").layer == "counts"
 
     mdata = ts.from_anndata(both)
-    ts.pp.prepare(mdata)
-    assert mdata.n_obs == len(tables()[0])
+    clean = ts.from_anndata(combined())
+    for prepared in (mdata, clean):
+        ts.pp.prepare(prepared)
+    np.testing.assert_array_equal(*(as_dense(find_counts(each["rna"]).matrix) for each in (mdata, clean)))
 
 
 def test_a_cell_that_is_empty_everywhere_leaves_the_layer_in_use():
@@ -40,6 +42,6 @@ def test_a_cell_that_is_empty_everywhere_leaves_the_layer_in_use():
 def test_else_the_layer_is_named(n_without, transform, model, query):
     message = rf"{n_without} cells have no counts.*layers\['counts'\], which a join fills"
     with pytest.warns(UserWarning, match=message):
-        ts.pp.prepare(ts.from_anndata(joined(combined(), n_without, transform)))
+        ts.pp.prepare(ts.from_anndata(joined(combined(), n_without, transform)), min_cells=30)
     with pytest.warns(UserWarning, match=message):
         ts.tl.predict(joined(query, n_without, transform), model, align=False)

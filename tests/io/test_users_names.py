@@ -12,6 +12,7 @@ from scipy import io, sparse
 from support.forms import assert_clean_counts, combined, save, save_10x_h5, strict, tables
 
 import tmtl.sc as ts
+from tmtl.data import no_pulling
 from tmtl.io import open_backed
 from tmtl.io._pipeline_folders import data_in
 from tmtl.io._typed_columns import typed_column
@@ -118,11 +119,12 @@ def test_the_numbers_of_groups_are_names(name):
     assert list(typed(name, "1", "2")) == ["1", "2"]
 
 
-@pytest.mark.filterwarnings("ignore:Variable names are not unique")
 def test_a_manifest_with_a_file_for_each_sample(tmp_path):
     text = 'title = "t"\ncitation = "c"\nverified = true\nlayout.ignored = ["cell_type"]\nkeys.batch = "who"\n'
-    for who, part in {"a": combined()[:3], "b": combined()[2:4, ::-1]}.items():
-        checksum = hashlib.sha256(save(part.copy(), tmp_path / f"{who}.h5ad").read_bytes()).hexdigest()
+    with no_pulling():
+        parts = {"a": combined()[:3].copy(), "b": combined()[2:4, ::-1].copy()}
+    for who, part in parts.items():
+        checksum = hashlib.sha256(save(part, tmp_path / f"{who}.h5ad").read_bytes()).hexdigest()
         text += f'[[samples]]\nfile = "{who}.h5ad"\nsha256 = "{checksum}"\nobs = {{ who = "{who}" }}\n'
     (tmp_path / "study.toml").write_text(text)
     mdata = ts.read(tmp_path / "study.toml")

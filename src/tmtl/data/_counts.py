@@ -94,7 +94,7 @@ def find_counts(
             break
     best = min(tried, key=lambda found: ranks.get(found.kind, 3))
     if best.layer not in (None, layer) and has_x(adata):
-        best = _unless_zero_filled(best, _in_layer(adata, None))
+        best = _unless_zero_filled(best, _in_layer(adata, PREVIOUS_X if PREVIOUS_X in adata.layers else None))
     is_named = (best.layer or "X") in (layer, preferred if preferred != COUNTS_LAYER else None)
     raw = wider_raw(adata, best) if most_genes and not is_named else None
     return raw if raw is not None and raw.kind in ranks and raw.kind == best.kind else best
@@ -107,7 +107,8 @@ def _unless_zero_filled(found: Counts, in_x: Counts) -> Counts:
         return found
     if not in_x.sample[is_empty].nnz:
         return found
-    logger.warning("%s is all zero for some cells that have counts in X, as after a join. So X is read.", found.place)
+    message = "%s is all zero for some cells that have counts in %s, as after a join. So the latter is read."
+    logger.warning(message, found.place, in_x.place)
     return in_x
 
 
