@@ -23,6 +23,7 @@ def prediction():
         {"batch": "a", "tmtl_domain": pd.Categorical(["=T", 'B, "naive"', None]), "tmtl_novel": [True, False, False]},
         index=["007", "-1", "'c"],
     )
+    obs["tmtl_measured"] = "CD3"
     var = pd.DataFrame({"pearson": [0.5, 0.6]}, index=["PD-1", "@\u03b3"])
     values = np.array([[0.1, 2], [1 / 3, 4], [5, np.nan]], np.float32)
     return AnnData(values, obs=obs, var=var, layers={"lower": values - 1}, uns={"tmtl": {"interval": 0.9}})

@@ -13,7 +13,7 @@ from mudata import MuData
 from tmtl._text import sample, warn
 from tmtl.data import DEFAULT_DOMAIN_KEY, by_gene, has_labels
 from tmtl.data.names import antibodies, canonical_genes, unique_names
-from tmtl.model import ANY_NEW, Model, Reference, StainVerdicts, train_model, train_on_studies
+from tmtl.model import ANY_NEW, Model, Reference, train_model, train_on_studies
 from tmtl.sc._model import named_like_base, read_reference
 from tmtl.sc.tl._training_options import USUAL_KEY, ReferenceOptions, Studies, in_study, require_known, with_own_options
 
@@ -125,8 +125,10 @@ def _report(model: Model, labels: Mapping[str, Mapping[str, Sequence[str]]]) -> 
         shown = "; ".join(taken[:8] + ["..."] * (len(taken) > 8))
         logger.warning("Took %s. See model.info['cell_types'], and correct it with cell_types=.", shown)
     if model.stains is not None:
-        weights = model.stains.weights
-        if len(failed := model.proteins[((weights > 0) & (weights < StainVerdicts.FAILED)).any(axis=0)]):
-            logger.info(
-                "Some stains of %s failed, and have little weight. See ts.get.protein_scores.", sample(failed, 10)
-            )
+        by_protein = zip(model.proteins, model.stains.failed_samples(), strict=True)
+        # Those that failed in the fewest samples come first: an antigen that no cell carries fails in all.
+        failed = sorted(((name, samples) for name, samples in by_protein if samples), key=lambda pair: len(pair[1]))
+        if failed:
+            listed = [f"{name!r} in {sample(samples, 4)}" for name, samples in failed[:8]] + ["..."] * (len(failed) > 8)
+            message = "These stains failed, or no cell carries the antigen: %s. See ts.get.protein_scores."
+            logger.warning(message, "; ".join(listed))
