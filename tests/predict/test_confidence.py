@@ -12,11 +12,6 @@ import tmtl.sc as ts
 from tmtl.model import train_model
 
 
-def truth(mdata):
-    counts = mdata["prot"].to_df().drop(columns="IgG1 isotype")
-    return np.log1p(counts.div(np.exp(np.log1p(counts).mean(axis=1)), axis=0))
-
-
 @pytest.mark.parametrize("types", [["CD4 T", "CD8 T", "B", "Monocyte"], ["CD4 T", "CD8 T"]])
 def test_the_expected_correlation_follows_the_query(types):
     cells = blood(seed=1, types=types)

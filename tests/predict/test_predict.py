@@ -35,7 +35,8 @@ def test_each_protein_carries_its_held_out_correlations(batches, expected):
     assert sorted(expected.uns["tmtl"]["domains"]) == TYPES
     for name, carried in zip(expected.uns["tmtl"]["domains"], expected.varm["pearson"].T, strict=True):
         rows = np.flatnonzero(labels == name)
-        np.testing.assert_allclose(carried, truth.take(rows, np.arange(8)).score(expected.X[rows]), atol=0.25)
+        scores = truth.take(rows, np.arange(8)).score(expected.X[rows])
+        assert abs(carried - scores).mean() < 0.15  # a few dozen cells of each type were held out
 
 
 def test_the_query_keeps_its_values_and_passes_on_its_annotations(model, query):

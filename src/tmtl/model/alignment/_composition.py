@@ -15,10 +15,10 @@ _MAX_CLUSTERS = 24
 _CELLS_PER_CLUSTER = 3
 _MIN_CLUSTER_CELLS = 5
 _LLOYD_STEPS = 5
-# A cluster is one of mixtures if the types in its counts vary by this share of all types' variance, and this many
-# times as much as its barcodes do.
-_MIXED_SHARE = 0.3
-_MIXED_RATIO = 2.0
+# A cluster is one of mixtures if two draws from its mix are of distant types this often, and if those types vary
+# this many times as much as its barcodes do.
+_MIXED_PAIRS = 0.35
+_MIXED_RATIO = 3.0
 _PRIOR_BARCODES = 2
 
 
@@ -87,12 +87,14 @@ class Composition:
         centres = prototypes.scores @ prototypes.whitening
         of_types = np.array([weighted_variance(centres, mix) for mix in self.mixes])
         even = np.sqrt(prototypes.sizes) / np.sqrt(prototypes.sizes).sum()
+        are_distant = prototypes.squared_distances(prototypes.scores) > weighted_variance(centres, even)
+        distant_pairs = np.vecdot(self.mixes @ are_distant, self.mixes)
         points = scores @ prototypes.whitening
         deviations = points - group_means(self.codes, points, len(self.mixes))[self.codes]
         # A few barcodes are taken to vary as a prototype's cells do: by one in each direction.
         squares = np.bincount(self.codes, np.vecdot(deviations, deviations)) + _PRIOR_BARCODES * points.shape[1]
         of_barcodes = squares / (np.bincount(self.codes) - 1 + _PRIOR_BARCODES)
-        is_mixed = of_types > np.maximum(_MIXED_SHARE * weighted_variance(centres, even), _MIXED_RATIO * of_barcodes)
+        is_mixed = (distant_pairs > _MIXED_PAIRS) & (of_types > _MIXED_RATIO * of_barcodes)
         return float((is_mixed & ~self.is_foreign)[self.codes].mean())
 
 
