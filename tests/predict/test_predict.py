@@ -42,7 +42,7 @@ def test_each_protein_carries_its_held_out_correlations(batches, expected):
 def test_the_query_keeps_its_values_and_passes_on_its_annotations(model, query):
     query.obsm["X_umap"], before = np.ones((query.n_obs, 2)), query.copy()
     predicted = ts.tl.predict(query, model)
-    added = ["tmtl_domain", "tmtl_confidence", "tmtl_novel", "tmtl_cell_type", "tmtl_measured"]
+    added = ["tmtl_domain", "tmtl_confidence", "tmtl_novel", "tmtl_total", "tmtl_cell_type", "tmtl_measured"]
     assert list(predicted.obs.columns) == [*before.obs.columns, *added]
     assert list(predicted.obsm) == ["X_umap", "tmtl_probabilities"]
     assert query.obs.equals(before.obs)

@@ -9,7 +9,7 @@ from tmtl._text import sample, warn
 from tmtl.model import Alignment
 
 _POOR_FIT = 0.5
-_MOSTLY_MIXED = 0.5
+_NOTABLE_MIXED_SHARE = 0.3
 _NOTABLE_NEUTROPHIL_SHARE = 0.01
 _TINY_BATCH_CELLS = 5
 
@@ -34,7 +34,7 @@ def warn_of_cells(batches: pd.Index, alignments: Sequence[Alignment], neutrophil
             "predictions mean little. Only the others are used to align it. Drop the cells that obs['tmtl_novel'] "
             "marks, or use a reference of this tissue."
         )
-    elif (is_mixed := np.array([alignment.mixed_share > _MOSTLY_MIXED for alignment in alignments])).any():
+    elif (is_mixed := np.array([alignment.mixed_share > _NOTABLE_MIXED_SHARE for alignment in alignments])).any():
         warn(
             f"{named(is_mixed)} looks like mixtures of several cell types, as bulk samples, spatial spots and doublets "
             "do. The model takes each barcode for one cell, so its types, proteins and calls mean little there. "

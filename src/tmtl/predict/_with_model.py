@@ -87,6 +87,7 @@ class _Outputs:
             "obs/tmtl_domain": found.domain,
             "obs/tmtl_confidence": found.confidence,
             "obs/tmtl_novel": found.novel,
+            "obs/tmtl_total": values.sum(axis=1),  # by which later tools notice that X was transformed
             "obsm/tmtl_probabilities": found.probabilities,
             "sums": np.array([values.sum(axis=0, dtype=np.float64), np.einsum("ik,ik->k", values, values, dtype="f8")]),
         }
@@ -138,6 +139,7 @@ def _describe_model(result: AnnData, model: Model) -> None:
         "version": str(info["package_version"]),
         "n_cells": sum(step["n_cells"] for step in lineage),
         "n_genes": len(model.genes),
+        "n_proteins": len(model.proteins),
         "held_out": info["held_out"],
         "clr": info["clr"],
         "studies": np.array(list(studies), dtype=object),

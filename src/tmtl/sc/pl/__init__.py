@@ -1,4 +1,4 @@
-"""Plot a prediction, a trained model or a study. Every function takes ``ax=`` and returns the Axes."""
+"""Plot a prediction, a trained model or a study. Every function takes ``ax=``, and returns what it drew on."""
 
 from ._agreement import predicted_vs_observed
 from ._differential import differential
@@ -6,6 +6,7 @@ from ._gain import correction_gain, transfer_gain
 from ._gate import gate
 from ._models import coefficients, sources, top_genes, validation_path
 from ._scores import compare_methods, protein_scores
+from ._sort_gates import sort_gates
 from ._style import dot_grid as dot_grid
 from ._style import legend as legend
 
@@ -17,6 +18,7 @@ __all__ = [
     "gate",
     "predicted_vs_observed",
     "protein_scores",
+    "sort_gates",
     "sources",
     "top_genes",
     "transfer_gain",

@@ -115,6 +115,8 @@ def predict(
         From a model: the likeliest cell type, its probability, and whether the cell is unlike any in the reference.
     ``.obs["tmtl_cell_type"]``
         From a model: the likeliest cell type, or ``"Unknown"`` for a novel cell.
+    ``.obs["tmtl_total"]``
+        From a model: the sum of the cell's predictions, by which later tools notice that ``X`` was transformed.
     ``.obsm["tmtl_probabilities"]``
         From a model: the probability of each of the cell types in ``.uns["tmtl"]["domains"]``.
     ``.var["expected_pearson"]``, ``.var["pearson"]``
