@@ -26,6 +26,7 @@ jobs:
       - uses: actions/setup-python@v6
         with:
           python-version: |
+            3.14
             3.13
             3.12
             3.11

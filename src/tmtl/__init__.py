@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from .estimators import Heterogeneity, TMTLRegressor, heterogeneity, theory_penalties
     from .solver import ConvergenceWarning, FusedFit, fit_fused, fused_path, project
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ConvergenceWarning",

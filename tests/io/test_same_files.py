@@ -70,7 +70,8 @@ def test_python_and_the_command_give_the_clean_prediction(form, clean, tmp_path)
     mdata = ts.read(*paths)
     assert list(mdata.mod) == (["rna"] if form.startswith("RNA alone") else ["rna", "prot"])
     assert tmtl("predict", *paths, "--model", model_file, "--no-align", "--out", tmp_path / "out.h5ad") == 0
-    for predicted in (anndata.read_h5ad(tmp_path / "out.h5ad"), ts.tl.predict(mdata, model, align=False)):
+    predictions = [ts.tl.predict(query, model, align=False) for query in (mdata, paths[0])]
+    for predicted in (anndata.read_h5ad(tmp_path / "out.h5ad"), *predictions):
         assert list(predicted.obs_names) == list(expected.obs_names)
         np.testing.assert_allclose(predicted.X, expected.X, atol=1e-5)
 
@@ -84,6 +85,13 @@ def test_rna_alone_keeps_its_annotations_and_repeated_barcodes(clean, tmp_path):
     assert list(predicted.obs["tmtl_barcode"]) == ["a", "a", "b", "c"]
     assert list(predicted.obs["age"]) == [1.5, 2.5, 3.5, 4.5]
     np.testing.assert_array_equal(predicted.obsm["X_umap"], np.eye(4))
+
+
+def test_the_prediction_of_a_path_does_not_need_the_file_afterwards(clean, tmp_path):
+    path = save(as_anndata(tables()[0][:5], obsm={"X_pca": np.eye(5)}), tmp_path / "a.h5ad")
+    predicted = ts.tl.predict(str(path), clean[0], align=False)
+    path.unlink()
+    np.testing.assert_array_equal(predicted.obsm["X_pca"], np.eye(5))
 
 
 def test_rna_alone_is_refused_where_antibodies_are_needed(tmp_path):

@@ -11,6 +11,7 @@ from mudata import MuData
 from scipy import sparse
 
 from tmtl._checks import check_number
+from tmtl._prediction_format import UNKNOWN
 from tmtl._text import sample, warn
 from tmtl.data.checks import warn_of_cluster_numbers
 from tmtl.model import Model
@@ -22,7 +23,6 @@ from ._measured import MeasuredProteins
 
 logger = logging.getLogger(__name__)
 
-_UNKNOWN = "Unknown"
 _ROUTED = -1  # what get_indexer gives for a label that the model does not know
 
 
@@ -107,9 +107,9 @@ def _describe_cells(result: AnnData, model: Model, is_measured: np.ndarray) -> N
     obs = result.obs
     types = pd.Categorical.from_codes(obs["tmtl_domain"], model.domains)
     obs["tmtl_domain"] = types.remove_unused_categories()
-    if _UNKNOWN not in types.categories:
-        types = types.add_categories(_UNKNOWN)
-    types[obs["tmtl_novel"].to_numpy()] = _UNKNOWN
+    if UNKNOWN not in types.categories:
+        types = types.add_categories(UNKNOWN)
+    types[obs["tmtl_novel"].to_numpy()] = UNKNOWN
     obs["tmtl_cell_type"] = types.remove_unused_categories()
     given = pd.Index([", ".join(model.proteins[is_measured])], dtype=object)
     obs["tmtl_measured"] = pd.Categorical.from_codes(np.zeros(len(obs), np.int8), given)

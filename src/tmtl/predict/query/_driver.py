@@ -14,6 +14,7 @@ from scipy import sparse
 from tqdm.auto import tqdm
 
 from tmtl._limits import require_memory
+from tmtl._prediction_format import PREDICTION_FORMAT
 from tmtl._text import warn
 from tmtl.data import SCALED_KEY, STAMP, in_memory, is_stored, own_arrays, take_rows, zero_filled_advice
 from tmtl.predict.query._blocks import map_blocks
@@ -69,7 +70,7 @@ def predict_cells(
         if isinstance(values, np.ndarray) and name:
             getattr(result, slot)[name] = values
     result.X = None if allocate else outputs["X"]
-    result.uns["tmtl"] = {} if request.interval is None else {"interval": request.interval}
+    result.uns["tmtl"] = PREDICTION_FORMAT | ({} if request.interval is None else {"interval": request.interval})
     return result, sums
 
 

@@ -1,5 +1,7 @@
 """Proteins for cells of which only the RNA is known."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from typing import Literal
 
@@ -9,6 +11,7 @@ from mudata import MuData
 
 from tmtl._checks import check_choice
 from tmtl.data.results import DEFAULT_METHOD
+from tmtl.io import open_backed
 from tmtl.model import Model
 from tmtl.predict import predict_with_model
 from tmtl.predict.query import Request
@@ -20,7 +23,7 @@ from ._load_model import as_model
 
 @shared_docs()
 def predict(
-    query: AnnData | MuData,
+    query: AnnData | MuData | str | PathLike[str],
     reference: Model | MuData | str | PathLike[str] = "human_immune",
     domain_key: str | None = None,
     *,
@@ -52,7 +55,8 @@ def predict(
     ----------
     query
         Raw RNA counts: in memory, backed, or a Dask array, whose blocks are predicted on the current Dask cluster. It
-        is not changed. If you normalised a study's reference yourself, normalise the query in the same way.
+        is not changed. Or the path of a file that :func:`tmtl.sc.read` opens, whose matrix stays on disk if its format
+        allows. If you normalised a study's reference yourself, normalise the query in the same way.
     reference
         A model, its file or a data set's name (see :func:`tmtl.sc.load_model`), or a result of :func:`tmtl`.
         By default, the model of human blood and bone marrow that comes with the package.
@@ -166,7 +170,8 @@ def predict(
             raise ValueError("A study's result cannot align a query. Train a model with ts.tl.train, or omit `align`.")
         if measured:
             raise ValueError("A study's result cannot use `measured`. Train a model with ts.tl.train, or omit it.")
-        return predict_with_study(query, reference, request, method=method, unseen=unseen, key=key)
+        with _opened(query, batch_key) as cells:
+            return predict_with_study(cells, reference, request, method=method, unseen=unseen, key=key)
     if not isinstance(reference, Model | str | PathLike):
         raise TypeError(
             f"The reference must be a model of ts.tl.train, or a MuData with a result of ts.tl.tmtl, not "
@@ -176,4 +181,14 @@ def predict(
     if given := [name for name, is_given in study_options.items() if is_given]:
         raise ValueError(f"`{given[0]}` applies to a result of ts.tl.tmtl, and not to a trained model. Omit it.")
     model = as_model(reference, "reference", n_jobs=n_jobs, progress=progress)
-    return predict_with_model(query, model, request, align=align is None or bool(align))
+    with _opened(query, batch_key) as cells:
+        return predict_with_model(cells, model, request, align=align is None or bool(align))
+
+
+@contextmanager
+def _opened(query: AnnData | MuData | str | PathLike[str], batch_key: str | None) -> Iterator[AnnData | MuData]:
+    if isinstance(query, str | PathLike):
+        with open_backed(query, batch_key=batch_key) as opened:
+            yield opened.data
+    else:
+        yield query
