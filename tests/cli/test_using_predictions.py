@@ -98,7 +98,7 @@ def test_differential_writes_what_the_function_gives(files, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["differential", "a&b.h5ad", *DESIGN, "--out", "table.csv"], "not a trained model's prediction"),
+        (["differential", "a&b.h5ad", *DESIGN, "--layer", "adt", "--out", "table.csv"], "is not a layer"),
         (["differential", "model.tmtl", *DESIGN, "--out", "table.csv"], "is not a prediction"),
         (["differential", "predicted.h5ad", *DESIGN, "--out", "predicted.h5ad"], "must name a .csv file"),
         (["differential", "predicted.h5ad", *DESIGN, "--reference", "HC", "--out", "t.csv"], "--reference HC is not"),

@@ -4,6 +4,7 @@ A tool that takes a prediction needs nothing else, and the prediction may have b
 """
 
 from ._access import (
+    JOIN_ADVICE,
     UNKNOWN,
     as_prediction,
     cell_types_of,
@@ -13,3 +14,4 @@ from ._access import (
     novel_cells,
     warn_if_transformed,
 )
+from ._transformed import warn_if_rescaled

@@ -8,6 +8,7 @@ from ._open import Opened, open_backed
 from ._overwriting import content_of
 from ._predicted import open_prediction
 from ._prediction_file import no_formula, prediction_file
+from ._proteins import open_proteins
 from ._read import read
 from ._receipts import leave_receipt, written_by
 from ._saving import new_hdf5_file, require_storable, storable_table, write_hdf5

@@ -1,4 +1,6 @@
 """Comparing conditions, with samples as the replicates."""
 
-from ._design import Design
-from ._differential import compare_conditions
+from ._columns import level_named
+from ._design import DesignKeys
+from ._measured import compare_measured
+from ._predicted import compare_predicted, is_prediction

@@ -10,6 +10,8 @@ from scipy import sparse
 
 from tmtl._text import sample, warn
 from tmtl.arrays import ValueScale, group_sums, row_sums, with_values
+from tmtl.data import in_memory
+from tmtl.predict.query._padding import PaddedCells, by_measured_genes, padded_genes
 from tmtl.predict.query._query import Query
 from tmtl.predict.query._values import require_same_normalization
 
@@ -20,11 +22,6 @@ _MIN_CELL_SHARE, _NOTABLE_DROPLET_SHARE = 0.02, 0.5  # of the barcodes
 # The share of the reference's depth under which a query is shallow. Logarithms fall more slowly than counts.
 _SHALLOW_COUNTS, _SHALLOW_LOGS = 0.2, 0.5
 _MIN_DEPTH_CELLS = 30
-# A gene is due if even its rarest cell type would show it in this many of the sampled cells.
-_DUE_CELLS = 20
-_MIN_PADDED_GENES, _MIN_PADDED_SHARE = 3, 0.02
-# A gene that is missing from this many cells that should show it is a hint of padding.
-_SUSPECT_CELLS, _MAX_SUSPECTS = 3, 20
 
 
 #: From the numbers of genes that some barcodes show, the number under which one is an empty droplet.
@@ -62,6 +59,7 @@ class QuerySampler:
     _padded: dict[tuple[str, ...], np.ndarray] = field(default_factory=dict)
     _depths: dict[tuple[str, ...], float] = field(default_factory=dict)
     _droplet_share: float = 0.0
+    _padded_cells: PaddedCells | None = None
 
     def samples(
         self, n_cells: int, groups: np.ndarray | None = None, droplets: DropletLimit | None = None
@@ -74,17 +72,23 @@ class QuerySampler:
                 measured = {batch: survey.present for survey in self.survey(droplets) for batch in survey.members}
         runs = self._drawn(groups[self.batches.codes], n_cells, droplets)
         parts = (
-            values[end - size : end] for values, sizes in runs for size, end in zip(sizes, sizes.cumsum(), strict=True)
+            (values[end - size : end], rows[end - size : end])
+            for values, rows, sizes in runs
+            for size, end in zip(sizes, sizes.cumsum(), strict=True)
         )
-        for group, values in enumerate(parts):
+        for group, (values, rows) in enumerate(parts):
             names = tuple(self.batches.categories[groups == group]) if groups.any() else ()
-            yield self._examined(names, _in_fixed_order(values), measured.get(group, self.query.genes.present))
+            batch = self._examined(names, _in_fixed_order(values), measured.get(group, self.query.genes.present))
+            if self._padded_cells is None:
+                genes = batch.present & self.query.expected.is_feature
+                self._padded_cells = PaddedCells.find(values, genes, rows, self._annotations)
+            yield batch
 
     def survey(self, droplets: DropletLimit | None = None) -> list[BatchSurvey]:
         """A few cells of every batch, grouped by the genes that they measured. Many batches give fewer each."""
         expected, present, names = self.query.expected, self.query.genes.present, self.batches.categories
         n_each = max(_SURVEYED_CELLS // len(names), _MIN_SURVEYED_CELLS)
-        parts, sizes = zip(*self._drawn(self.batches.codes, n_each, droplets), strict=True)
+        parts, _, sizes = zip(*self._drawn(self.batches.codes, n_each, droplets), strict=True)
         values, n_cells = sparse.vstack(parts, format="csr"), np.concatenate(sizes)
         batches, totals = np.repeat(np.arange(len(names)), n_cells), row_sums(values.data, values.indptr)
         depths = pd.Series(totals).groupby(batches).median().to_numpy() / (expected.depth or np.inf)
@@ -92,7 +96,7 @@ class QuerySampler:
         if expected.detection is not None and expected.takes_counts:
             n_seen = group_sums(batches, with_values(values, np.ones_like(values.data)), len(names))
             exposure = n_cells * np.minimum(depths / expected.share_of(present), 1)
-            groups = list(_by_measured_genes(n_seen, exposure, expected.detection, present))
+            groups = list(by_measured_genes(n_seen, exposure, expected.detection, present))
         surveys = []
         for members, genes in groups:
             judged = members[(n_cells[members] >= _MIN_DEPTH_CELLS) & expected.takes_counts]
@@ -139,8 +143,10 @@ class QuerySampler:
             raise ValueError(f"{self.lacks()}; its own are named {sample(genes.own_names)}.{remedy}")
 
     def warn(self) -> None:
-        """Warn of empty droplets, of a low depth, and of genes that may be mixed up."""
+        """Warn of cells that lack genes, of empty droplets, of a low depth, and of genes that may be mixed up."""
         expected = self.query.expected
+        if self._padded_cells is not None:
+            warn(self._padded_cells.message(self.noun, expected.genes.names))
         if self._droplet_share > _NOTABLE_DROPLET_SHARE:
             warn(
                 f"Up to {self._droplet_share:.0%} of the {self.noun}'s barcodes show so few genes that they look like "
@@ -165,27 +171,37 @@ class QuerySampler:
         return np.any([np.zeros_like(self.query.genes.present), *self._padded.values()], axis=0)
 
     @cached_property
+    def _annotations(self) -> list[pd.DataFrame]:
+        """The tables whose rows are the query's cells."""
+        query = self.query
+        is_in_step = query.data is not query.rna and query.data.obs_names.equals(query.cells)
+        return [query.obs, in_memory(query.data.obs)] if is_in_step else [query.obs]
+
+    @cached_property
     def _hashes(self) -> np.ndarray:
         return pd.util.hash_array(self.query.cells.to_numpy(dtype=object), categorize=False)
 
     def _drawn(
         self, codes: np.ndarray, n_cells: int, droplets: DropletLimit | None
-    ) -> Iterator[tuple[sparse.csr_matrix, np.ndarray]]:
-        """For runs of codes, their cells one code after another, and each code's number of them.
+    ) -> Iterator[tuple[sparse.csr_matrix, np.ndarray, np.ndarray]]:
+        """For runs of codes, their cells' values and rows one code after another, and each code's number of them.
 
         The cells are those whose names have the lowest hashes: the same ones in any order, chunks or storage.
         """
         sizes = np.bincount(codes)
         order = np.lexsort((self._hashes, codes)) if sizes.max() > n_cells else np.argsort(codes, kind="stable")
         for run in _read_together(np.split(order, np.cumsum(sizes)[:-1]), n_cells):
-            values, kept, shares = self._read([rows[:n_cells] for rows in run], droplets)
+            sets = [rows[:n_cells] for rows in run]
+            values, kept, shares = self._read(sets, droplets)
             self._droplet_share = max(self._droplet_share, 1 - float(shares.mean()))
             # Where most barcodes are empty, as many more are read as should hold the cells that are wanted.
             wanted = (n_cells / np.where(shares < 0.5, np.maximum(shares, _MIN_CELL_SHARE), 1)).astype(int)
             if any(min(n, len(rows)) > n_cells for n, rows in zip(wanted, run, strict=True)):
-                values, kept, _ = self._read([rows[:n] for n, rows in zip(wanted, run, strict=True)], droplets)
+                sets = [rows[:n] for n, rows in zip(wanted, run, strict=True)]
+                values, kept, _ = self._read(sets, droplets)
             kept = [rows[:n_cells] for rows in kept]
-            yield values[np.concatenate(kept)], np.array([len(rows) for rows in kept])
+            drawn = np.concatenate(kept)
+            yield values[drawn], np.sort(np.concatenate(sets))[drawn], np.array([len(rows) for rows in kept])
 
     def _read(
         self, sets: list[np.ndarray], droplets: DropletLimit | None
@@ -210,48 +226,12 @@ class QuerySampler:
             if expected.detection is not None:
                 depth = scale.depth / (expected.depth * expected.share_of(present))
                 n_due = expected.detection * min(depth, 1) * (np.diff(values.indptr) > 0).sum()
-                present = present & ~_padded_genes(np.bincount(values.indices, minlength=len(present)), n_due, present)
+                present = present & ~padded_genes(np.bincount(values.indices, minlength=len(present)), n_due, present)
             self._depths[names] = scale.depth / (expected.depth * expected.share_of(present))
         if (padded := self.query.genes.present & ~present).any():
             self._padded[names] = padded
         require_same_normalization(scale, expected, present)
         return BatchSample(values, present)
-
-
-def _padded_genes(n_seen: np.ndarray, n_due: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """The genes that are zero in every cell, if that cannot be biology or chemistry; otherwise none.
-
-    Another cell type or platform makes genes rare by degrees, so that about as many are nearly absent as absent.
-    Padding leaves a gap: many genes that were due are in no cell at all, and hardly any are in just a few.
-    """
-    is_due, is_zero = present & (n_due >= _DUE_CELLS), present & (n_seen == 0)
-    n_absent, n_nearly_absent = (is_due & is_zero).sum(), (is_due & ~is_zero & (n_seen < 0.1 * n_due)).sum()
-    return is_zero & (n_absent >= max(_MIN_PADDED_GENES, _MIN_PADDED_SHARE * is_due.sum(), 3 * n_nearly_absent))
-
-
-def _by_measured_genes(
-    n_seen: np.ndarray, exposure: np.ndarray, detection: np.ndarray, present: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Groups of batches that were padded alike, each with its genes. Batch b should show exposure_b detection_g.
-
-    A small batch cannot prove that it was padded. So the batch with the largest gap gathers all that share the gap, and
-    they are judged together.
-    """
-    is_left = np.ones(len(n_seen), bool)
-    present = present & ~_padded_genes(n_seen.sum(axis=0), exposure.sum() * detection, present)
-    gaps = present & (n_seen == 0) & (exposure[:, None] * detection >= _SUSPECT_CELLS)
-    sizes = gaps.sum(axis=1)
-    suspects = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes >= _MIN_PADDED_GENES), _MAX_SUSPECTS)]
-    for suspect in suspects:
-        gap = gaps[suspect]
-        has_gap = (n_seen[:, gap] > 0).mean(axis=1) <= 0.1
-        members = np.flatnonzero(is_left & has_gap & (exposure * detection[gap].sum() >= _SUSPECT_CELLS))
-        padded = _padded_genes(n_seen[members].sum(axis=0), exposure[members].sum() * detection, present)
-        if padded.any():
-            is_left[members] = False
-            yield members, present & ~padded
-    if is_left.any():
-        yield np.flatnonzero(is_left), present
 
 
 def _in_fixed_order(values: sparse.csr_matrix) -> sparse.csr_matrix:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from tmtl._checks import check_number
 from tmtl._text import sample
+from tmtl.analysis.conditions import level_named
 from tmtl.data.results import position
 
 from .._docs import shared_docs
@@ -26,12 +27,12 @@ _COLUMNS = ("group", "protein", "condition", "reference", "effect", "pvalue", "q
 def differential(
     table: pd.DataFrame,
     *,
-    condition: str | None = None,
+    condition: Any = None,
     proteins: int | Sequence[str] = 25,
     fdr: float = 0.05,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot the predicted differences between two conditions, by group and protein.
+    """Plot the predicted or measured differences between two conditions, by group and protein.
 
     Colour is the effect, and large ringed dots are significant. A cross marks what could not be tested, which is not
     the same as no difference. Groups without any test are left out.
@@ -81,7 +82,8 @@ def differential(
     # One outlier must not leave all other dots white.
     limit = largest_magnitude(effects.abs().clip(upper=effects.abs().stack().quantile(0.97, "higher")))
     style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-    dots = dot_grid(ax, effects, np.where(is_hit, 170, 45), "Predicted difference (CLR)", **style)
+    label = f"{'Measured' if _is_measured(table) else 'Predicted'} difference (CLR)"
+    dots = dot_grid(ax, effects, np.where(is_hit, 170, 45), label, **style)
     dots.set_edgecolor(list(np.where(is_hit[is_tested], "black", "0.75")))
     rows, columns = np.nonzero(~is_tested)
     ax.scatter(columns, rows, marker="x", s=12, color="0.7", linewidths=0.7)
@@ -94,7 +96,12 @@ def differential(
     return ax
 
 
-def _of_one_condition(table: pd.DataFrame, condition: str | None) -> pd.DataFrame:
+def _is_measured(table: pd.DataFrame) -> bool:
+    """Only a prediction's tests name the held-out data that they rest on. A CSV file gives back NaN for none."""
+    return "held_out" in table and not table["held_out"].isin(["samples", "cells"]).any()
+
+
+def _of_one_condition(table: pd.DataFrame, condition: Any) -> pd.DataFrame:
     if not isinstance(table, pd.DataFrame):
         raise TypeError(f"Expected the table that ts.tl.differential returns, not {type(table).__name__}.")
     if missing := [name for name in _COLUMNS if name not in table]:
@@ -105,6 +112,5 @@ def _of_one_condition(table: pd.DataFrame, condition: str | None) -> pd.DataFram
     levels = list(table["condition"].unique())
     if condition is None and len(levels) > 1:
         raise ValueError(f"The table has several conditions: {sample(levels, 10)}. Choose one with condition=.")
-    return table[
-        table["condition"] == levels[0 if condition is None else position(str(condition), levels, "condition")]
-    ]
+    name = levels[0] if condition is None else level_named(levels, condition) or str(condition)
+    return table[table["condition"] == levels[position(name, levels, "condition")]]
