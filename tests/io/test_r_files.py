@@ -142,6 +142,10 @@ def test_an_experiment_whose_assays_are_in_a_reference_class():
     np.testing.assert_array_equal(mdata["rna"].obsm["X_umap"], NUMBERS * [0.5, -0.5])
 
 
+def test_an_experiment_whose_assays_were_given_as_an_environment():
+    assert_counts(ts.read(FOLDER / "old_assays.rds")["rna"], RNA)
+
+
 UMAP = pd.DataFrame(NUMBERS * [0.5, -0.5], CELLS, ["a", "b"])
 SECOND = RNA.rename(lambda cell: f"other{cell}")
 

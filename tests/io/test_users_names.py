@@ -73,6 +73,8 @@ def test_parses_targeted_genes(tmp_path):
     (tmp_path / "target_genes.csv").write_text("gene_id,gene_name,genome\nENSG01,CD4,hg38\nENSG02,LYZ,hg38\n")
     (tmp_path / "cell_metadata.csv").write_text("bc_wells,sample\n01_01,a\n01_02,a\n02_01,b\n")
     assert ts.read(tmp_path)["rna"].to_df().to_dict("list") == {"CD4": [0, 2, 4], "LYZ": [1, 3, 5]}
+    (tmp_path / "target_genes.csv").write_text("gene_id,genome\nENSG01,hg38\nENSG02,hg38\n")
+    assert list(ts.read(tmp_path)["rna"].var_names) == ["ENSG01", "ENSG02"]
 
 
 def test_cosmx_names_a_cell_by_its_field_and_its_number(tmp_path):
@@ -82,6 +84,11 @@ def test_cosmx_names_a_cell_by_its_field_and_its_number(tmp_path):
     assert mdata["rna"].to_df().T.to_dict("list") == {"1_1": [1, 2], "2_1": [3, 4], "1_2": [5, 6]}
     assert list(mdata.obs["Area"]) == [10, 20, 30]
     assert list(ts.read(tmp_path / "exprMat.csv").obs["fov"]) == ["1", "1", "2"]
+
+
+def test_cosmx_columns_may_stand_anywhere_and_be_spelled_otherwise(tmp_path):
+    (tmp_path / "a.csv").write_text("CD4,LYZ,Cell Id,FOV\n1,2,1.0,1.0\n3,4,2.0,1.0\n5,6,1.0,2.0\n7,8,2.0,2.0\n")
+    assert ts.read(tmp_path / "a.csv")["rna"].to_df()["CD4"].to_dict() == {"1_1": 1, "2_1": 3, "1_2": 5, "2_2": 7}
 
 
 def test_one_of_several_tables_of_spatialdata_must_be_named(tmp_path):

@@ -48,6 +48,14 @@ saveRDS(new("SingleCellExperiment",
   elementMetadata = new("DataFrame", nrows = 9L), reducedDims = new("SimpleList", listData = list(UMAP = umap))
 ), "old_sce.rds", compress = "xz")
 
+# The same, with a plain environment in place of the reference class.
+setClass("EnvironmentAssays", contains = "environment")
+fields <- list2env(list(data = new("SimpleList", listData = list(counts = counts))), parent = emptyenv())
+saveRDS(new("SingleCellExperiment",
+  assays = new("EnvironmentAssays", fields), NAMES = rownames(counts),
+  colData = new("DataFrame", rownames = cells, nrows = 12L), elementMetadata = new("DataFrame", nrows = 9L)
+), "old_assays.rds", compress = "xz")
+
 # A later one, with no names for its cells and with a column of runs.
 setClass("SimpleAssays", representation(data = "SimpleList"))
 saveRDS(new("SingleCellExperiment",

@@ -102,7 +102,7 @@ def _describing_columns(header: Sequence[str], body: Sequence[list[str]]) -> lis
     near_ends = [column for column in range(1, len(header)) if min(column, len(header) - column) <= _MAX_DESCRIBING]
     others = [column for column in near_ends if is_titled(column) or holds_text(column)]
     # Numbers under a name of their own are counts, if another column names the rows.
-    has_names = any(len({row[column] for row in body}) > 0.6 * len(body) for column in others)
+    has_names = bool(imaged) or any(len({row[column] for row in body}) > 0.6 * len(body) for column in others)
     are_counts = has_names and header[0] and not (is_titled(0) or holds_text(0) or _ROW_NUMBERS.fullmatch(header[0]))
     described = others if are_counts else [0, *others]
     return described if len(described) < len(header) else [0]

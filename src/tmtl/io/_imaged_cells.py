@@ -1,6 +1,7 @@
 """CosMx numbers the cells anew in each field of view, so two columns name a cell: `fov` and `cell_ID`."""
 
 import logging
+import re
 from collections.abc import Sequence
 
 import pandas as pd
@@ -10,25 +11,35 @@ from tmtl.io._delimited import Row
 
 logger = logging.getLogger(__name__)
 
-_COLUMNS = ("cell_id", "fov")
+# Newer exports also have cell_id, a name such as c_1_3_12, so the exact spelling is tried first.
+_CELL_COLUMNS = (re.compile("cell_ID"), re.compile(r"cell[-_. ]?id", re.IGNORECASE))
+_FIELD_COLUMN = re.compile("fov", re.IGNORECASE)
+_WHOLE_NUMBER = re.compile(r"(\d+)(?:[.,]0+)?")
 _NO_CELL = "0"  # the transcripts of a field that lie in no cell
 
 
 def naming_columns(header: Sequence[str]) -> list[int]:
     """The positions of a cell's number and of its field, if the header has both."""
-    spelled = [name.lower() for name in header]
-    return [spelled.index(name) for name in _COLUMNS] if set(_COLUMNS) <= set(spelled) else []
+    cells = [column for pattern in _CELL_COLUMNS for column, name in enumerate(header) if pattern.fullmatch(name)]
+    fields = [column for column, name in enumerate(header) if _FIELD_COLUMN.fullmatch(name)]
+    return [cells[0], fields[0]] if cells and fields else []
+
+
+def _cell_name(row: Sequence[str], columns: Sequence[int]) -> str:
+    """Such as 12_3, for cell 12 of field 3. Empty unless both are numbers."""
+    numbers = [_WHOLE_NUMBER.fullmatch(row[column]) if column < len(row) else None for column in columns]
+    return "_".join(number[1] for number in numbers if number) if all(numbers) else ""
 
 
 def imaged_cells(descriptions: pd.DataFrame, header: Sequence[str]) -> pd.DataFrame | None:
-    """The describing columns of such a table under names like 12_3, for cell 12 of field 3, as Seurat gives them."""
+    """The describing columns of such a table under the cells' names. None for any other table."""
     if not (columns := naming_columns(header)):
         return None
-    numbers, fields = (descriptions[column] for column in columns)
-    if not numbers.str.isdecimal().all():  # other instruments give each cell a name of its own
+    names = [_cell_name(row, columns) for row in descriptions.to_numpy().tolist()]
+    if not all(names):  # other instruments give each cell a name of its own
         return None
     table = descriptions.set_axis([name.replace("/", "_") for name in header], axis=1).astype("category")
-    return table.drop(columns="", errors="ignore").set_axis(list(numbers + "_" + fields))
+    return table.drop(columns="", errors="ignore").set_axis(names)
 
 
 def without_background(table: AnnData) -> AnnData:
@@ -50,7 +61,7 @@ def with_imaged_cell_names(rows: list[Row], cells: pd.Index) -> list[Row]:
     if body and len(body[0].cells) > len(header.cells):  # R writes no cell above the row names
         header = Row(header.line, ["", *header.cells])
         columns = naming_columns(header.cells)
-    names = ["_".join(cell for column in columns for cell in row.cells[column : column + 1]) for row in body]
+    names = [_cell_name(row.cells, columns) for row in body]
     if not cells.isin(names).any():
         return rows
     named = [Row(row.line, [name, *row.cells]) for name, row in zip(names, body, strict=True)]

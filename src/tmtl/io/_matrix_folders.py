@@ -167,6 +167,8 @@ def _feature_table(features: pd.DataFrame) -> pd.DataFrame:
     if _has_header(features) and features.shape[1] > 1 and features.columns.is_unique:
         symbol, kind = (next(filter(name.fullmatch, features), None) for name in (_SYMBOL_HEADER, _TYPE_HEADER))
         ids = next((name for name in features if re.search("(?i)id$|ensembl", name) and name != symbol), None)
+        if symbol is None and ids is not None and set(features) <= {ids, kind, "genome"}:
+            symbol = ids
         if symbol is not None:
             names = features[symbol].mask(features[symbol].isin(MISSING), features[ids or symbol])
             chosen = {"gene_ids": ids, "feature_types": kind, "genome": "genome" if "genome" in features else None}

@@ -15,7 +15,7 @@ from tmtl.io._number_fields import number_fields
 
 _BLOCK_VALUES = 2**17
 _BOUNDS = ("lower", "upper")
-_NOT_OF_A_CELL = "tmtl_measured"  # a note on the whole prediction, which is a column only to outlast a join
+_FOR_TMTL_ONLY = ("tmtl_measured", "tmtl_total")  # what its own tools need to know of a saved prediction
 _LINE_END = b"\r\n"
 _NEEDS_QUOTES = re.compile(r'[,"\r\n]')
 # A text that starts with an apostrophe gets one too, so that removing one always restores it.
@@ -42,7 +42,7 @@ def _copy_to_csv(source: Path, target: Path) -> None:
     """A row for each cell: its barcode, its proteins, and then what tmtl adds, in columns that start with tmtl_."""
     with h5py.File(source) as file, target.open("wb") as table:
         obs, proteins = read_elem(file["obs"]), list(read_elem(file["var"]).index)
-        added = obs[[name for name in obs if name.startswith("tmtl_") and name != _NOT_OF_A_CELL]]
+        added = obs[[name for name in obs if name.startswith("tmtl_") and name not in _FOR_TMTL_ONLY]]
         bounds = [name for name in _BOUNDS if name in file.get("layers", ())]
         header = ["barcode", *proteins, *added, *(f"tmtl_{name}_{protein}" for name in bounds for protein in proteins)]
         matrices = [file["X"], *(file[f"layers/{name}"] for name in bounds)]

@@ -275,14 +275,20 @@ def _experiment_assays(experiment: RValue, cells: pd.Index) -> dict[str, _Assay]
     main = next(iter(experiment["int_metadata"].entry("mainExpName").texts()), unnamed)
     assays = {}
     for name, part in ({main: experiment} | parts).items():
-        holder = part["assays"]  # before Bioconductor 3.10 a reference class, which may hide its field
-        if matrices := (holder["data"] or holder.entry(".->data") or holder.entry("data")).entries():
+        if matrices := _list_of_matrices(part["assays"]).entries():
             ranges = part["rowRanges"]
             features = (part["NAMES"] or ranges["partitioning"]["NAMES"] or ranges["ranges"]["NAMES"]).texts()
             var = as_table((ranges or part)["elementMetadata"])
             read = partial(_experiment_values, matrices, cells, _index(features), var)
             assays[name] = _Assay(len(var), "counts" in matrices, read)
     return assays
+
+
+def _list_of_matrices(assays: RValue) -> RValue:
+    """A slot since Bioconductor 3.10. Before that, it is a field of an environment, and hidden if it has a type."""
+    # An environment that was given to `new` without a name is kept only among the arguments of that call.
+    given = assays[".xData"].enclosure.entry("args").entry("1")
+    return assays["data"] or assays.entry(".->data") or assays.entry("data") or given.entry("data")
 
 
 def _experiment_values(matrices: dict[str, RValue], cells: pd.Index, features: pd.Index, var: pd.DataFrame) -> AnnData:

@@ -83,6 +83,11 @@ class RValue:
         """One entry of a list."""
         return self.entries().get(name) or self._child(None)
 
+    @property
+    def enclosure(self) -> "RValue":
+        """The environment in which an environment was made."""
+        return self._child(self._node.value.enclosure if self.type == "ENV" else None)
+
     def texts(self) -> list[str]:
         """A vector as names. Empty for anything else."""
         return ["NA" if text is None else text for text in self.optional_texts()]
