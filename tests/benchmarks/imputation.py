@@ -23,12 +23,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from imputation_tasks import FURTHER_TASKS, TASKS, clr, correlations, load_task
+from imputation_tasks import FURTHER_TASKS, TASKS, clr, clr_correlations, load_task, own_mrna, protein_scores
 from scipy import linalg, sparse
 
 HERE = Path(__file__).parent
 DEEP = ("totalVI", "sciPENN")
 EPOCHS = 100
+MEASURES = ("Score", "Score within types", "Correlation with the CLR", "Correlation with the CLR within types")
 N_NEIGHBOURS = 30
 N_RECIPE_GENES, N_COMPONENTS, N_LANDMARKS = 2000, 100, 2000
 
@@ -136,6 +137,25 @@ def run(method, name, folder, peers, epochs):
         return stored["predicted"], float(stored["seconds"])
 
 
+def against_own_mrna(scores):
+    """By task, from each method's and task's `protein_scores`."""
+    columns = {}
+    for name in (task for method, task in scores if method == "tmtl"):
+        rival = protein_scores(own_mrna(name), load_task(name)[2])
+        ours = scores["tmtl", name].loc[rival.index]
+        columns[name] = {
+            "proteins in all": len(scores["tmtl", name]),
+            "with a gene": len(rival),
+            "tmtl": ours["overall"].mean(),
+            "tmtl within types": ours["within"].mean(),
+            "own mRNA": rival["overall"].mean(),
+            "own mRNA within types": rival["within"].mean(),
+            "proteins for which own mRNA is ahead": (rival["overall"] >= ours["overall"]).sum(),
+        }
+    table = pd.DataFrame(columns)
+    return table.assign(mean=table.mean(axis=1))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", help="The Python of the peers' environment. Without it, they are left out.")
@@ -148,7 +168,7 @@ def main():
     if arguments.tmtl_into:
         return run_tmtl(*arguments.tmtl_into)
     deep, epochs = (("totalVI",), "default") if arguments.totalvi_default_epochs else (DEEP, EPOCHS)
-    rows = []
+    rows, scores = [], {}
     with tempfile.TemporaryDirectory() as scratch:
         for method in (*(deep if arguments.peers else ()), *RECIPES, "tmtl"):
             for i, name in enumerate(TASKS if arguments.tasks == "main" else FURTHER_TASKS):
@@ -158,13 +178,15 @@ def main():
                 predicted, seconds = run(method, name, folder, arguments.peers, epochs)
                 reference, _, truth = load_task(name)
                 table = pd.DataFrame(predicted, columns=reference["prot"].var_names)
-                rows.append((method, name, *correlations(table, truth), seconds))
+                scores[method, name] = protein_scores(table, truth)
+                rows.append((method, name, *scores[method, name].mean(), *clr_correlations(table, truth), seconds))
                 print(*rows[-1], sep="\t", flush=True)
-    results = pd.DataFrame(rows, columns=["method", "task", "overall", "within types", "CPU seconds"])
-    for measure in ("overall", "within types"):
+    results = pd.DataFrame(rows, columns=["method", "task", *MEASURES, "CPU seconds"])
+    for measure in MEASURES:
         table = results.pivot_table(measure, "method", "task", sort=False)
         table.loc["lead over the best peer"] = table.loc["tmtl"] - table.drop("tmtl").max()
-        print(f"\nCorrelation, {measure}\n{table.assign(mean=table.mean(axis=1)).round(3).to_string()}")
+        print(f"\n{measure}\n{table.assign(mean=table.mean(axis=1)).round(3).to_string()}")
+    print(f"\nOn the proteins whose gene the query has\n{against_own_mrna(scores).round(3).to_string()}")
     seconds = results.groupby("method", sort=False)["CPU seconds"].sum().to_frame()
     print(f"\n{seconds.assign(times_tmtl=seconds / seconds.loc['tmtl']).round(1).to_string()}")
 

@@ -32,10 +32,11 @@ UNSCORED = ["IgG"]  # in triana2021_bm; it could be read as an isotype control
 
 @dataclass(frozen=True)
 class Truth:
-    """The query's measured CLR values, over its own panel, and its labels. No fit sees either."""
+    """The query's measured CLR values, over its own panel, its labels and its antibody counts. No fit sees them."""
 
     proteins: pd.DataFrame
     cell_types: np.ndarray
+    counts: np.ndarray
 
 
 def clr(counts):
@@ -51,7 +52,7 @@ def as_query(mdata):
     """The RNA counts without any annotation, and the truth."""
     rna, prot = mdata["rna"], mdata["prot"]
     proteins = pd.DataFrame(clr(prot.X.toarray()), columns=prot.var_names)
-    truth = Truth(proteins, mdata.obs["cell_type"].to_numpy(str))
+    truth = Truth(proteins, mdata.obs["cell_type"].to_numpy(str), prot.X.toarray())
     return AnnData(rna.X.copy(), obs=rna.obs[[]].copy(), var=rna.var[[]].copy()), truth
 
 
@@ -67,8 +68,35 @@ def load_task(name):
     return shared, query[:, genes].copy(), truth
 
 
+def protein_scores(predicted, truth):
+    """Each shared protein's score as `evaluate` defines it: over all cells, and within the true types."""
+    from tmtl.arrays import Measurement  # the rest of this file also serves releases that lack it
+
+    shared = predicted.columns.intersection(truth.proteins.columns).difference(UNSCORED)
+    measurement = Measurement.of(truth.counts).take(columns=truth.proteins.columns.get_indexer(shared))
+    values = predicted[shared].to_numpy()
+    scores = {"overall": measurement.score(values), "within": measurement.score(values, truth.cell_types)}
+    return pd.DataFrame(scores, shared)
+
+
 def correlations(predicted, truth):
-    """The mean over shared proteins of Pearson's r: of all cells, and within the true types, averaged over those."""
+    """The means of `protein_scores`."""
+    return tuple(protein_scores(predicted, truth).mean())
+
+
+def own_mrna(name):
+    """The rival without a reference: each protein's own gene, for those whose gene the query has."""
+    from tmtl.analysis.evaluation import smoothed_mrna
+    from tmtl.data.names import antibodies
+
+    rna = batches_of(*(TASKS | FURTHER_TASKS)[name][1])["rna"]
+    genes = antibodies(load_task(name)[0]["prot"].var_names)["gene"]
+    genes = genes[genes.isin(rna.var_names)]
+    return pd.DataFrame(smoothed_mrna(rna.X.tocsr(), rna.var_names.get_indexer(genes)), columns=genes.index)
+
+
+def clr_correlations(predicted, truth):
+    """The mean Pearson's r with the query's own CLR: of all cells, and within the true types, averaged over those."""
     shared = predicted.columns.intersection(truth.proteins.columns).difference(UNSCORED)
     a, b = predicted[shared].to_numpy(np.float64), truth.proteins[shared].to_numpy(np.float64)
 

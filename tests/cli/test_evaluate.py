@@ -14,8 +14,8 @@ def test_a_failed_stain_is_printed_and_the_cells_are_drawn_on_their_embedding(tm
     counts.loc[cite.obs["donor"] == "b", "CD4"] = rng.poisson(1, 150)
     with_counts(cite, counts).write(tmp_path / "cite.h5mu")
     blood_model().save(tmp_path / "model.tmtl")
-    shared = [tmp_path / "cite.h5mu", "--model", tmp_path / "model.tmtl", "--report", tmp_path / "report.html"]
+    arguments = [tmp_path / "cite.h5mu", "--model", tmp_path / "model.tmtl", "--report", tmp_path / "report.html"]
 
-    assert tmtl("evaluate", *shared, "--sample-key", "donor") == 0
+    assert tmtl("evaluate", *arguments, "--sample-key", "donor") == 0
     assert "The stain of CD4 failed, or no cell carries it, in b." in capsys.readouterr().out
     assert "X_umap" in Page(tmp_path).text

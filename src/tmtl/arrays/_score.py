@@ -32,11 +32,12 @@ class Measurement:
     batches: np.ndarray
 
     @classmethod
-    def of(cls, counts: np.ndarray, batches: np.ndarray | None = None) -> Self:
-        """From the raw counts of a whole panel, without its hashtags. Choose the antibodies afterwards, with `take`."""
+    def of(cls, counts: np.ndarray, batches: np.ndarray | None = None, columns: np.ndarray | None = None) -> Self:
+        """From the raw counts of a whole panel, without its hashtags. `columns` are the antibodies to keep."""
         counts = np.asarray(counts, np.float32)
         batches = np.zeros(len(counts), np.intp) if batches is None else np.unique(batches, return_inverse=True)[1]
-        return cls(counts, _background(counts, batches), batches)
+        background = _background(counts, batches, np.arange(counts.shape[1]) if columns is None else columns)
+        return cls(counts if columns is None else counts.take(columns, axis=1), background, batches)
 
     def take(self, rows: np.ndarray | slice = slice(None), columns: np.ndarray | slice = slice(None)) -> Self:
         """Some cells and antibodies. Their background remains that of the whole panel."""
@@ -112,16 +113,16 @@ def column_quantiles(values: np.ndarray, share: float) -> np.ndarray:
     return ordered[np.arange(len(ordered)), ranks.astype(np.intp)]
 
 
-def _background(counts: np.ndarray, batches: np.ndarray) -> np.ndarray:
+def _background(counts: np.ndarray, batches: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Zero in a cell with so few antibodies that their dimmer half would be signal."""
-    background = np.zeros(counts.shape, np.float32)
+    background = np.zeros((len(counts), len(columns)), np.float32)
     for rows in filter(len, rows_of_groups(batches)):
         own = counts if len(rows) == len(counts) else counts[rows]
         is_counted = (own > 0).any(axis=0)
         if is_counted.sum() > SMALL_PANEL:
             quartiles = np.where(is_counted, np.log1p(column_quantiles(own, 0.25)), np.float32(np.nan))
             for block in blocks(len(rows), 2048):
-                background[rows[block]] = _lower_half_of_others(np.log1p(own[block]) - quartiles)
+                background[rows[block]] = _lower_half_of_others(np.log1p(own[block]) - quartiles)[:, columns]
     return background
 
 

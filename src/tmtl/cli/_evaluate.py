@@ -2,6 +2,9 @@
 
 import sys
 from argparse import BooleanOptionalAction, Namespace
+from contextlib import ExitStack
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 from .._text import sample
@@ -11,6 +14,8 @@ from ._outputs import Outputs, add_overwrite_flag, add_report_flag, user_path
 
 if TYPE_CHECKING:
     import pandas as pd
+    from anndata import AnnData
+    from mudata import MuData
 
 _PRINTED = ["pearson", "pearson_within", "own_mrna", "baseline", "ceiling", "verdict"]
 _MAX_NAMED = 10
@@ -46,15 +51,17 @@ def _handle(args: Namespace) -> int:
     from tmtl.io import open_backed
     from tmtl.sc import tl
 
-    progress = sys.stderr.isatty() if args.progress is None else args.progress
-    options = {name: getattr(args, name) for name in ("domain_key", "batch_key", "align", "layer", "rna_mod", "n_jobs")}
     reading = {"labels": args.labels, "encoding": args.encoding, "batch_key": args.batch_key}
     embeddings = args.report is not None
     with open_backed(args.input, args.proteins, embeddings=embeddings, needs_proteins=True, **reading) as opened:
         outputs = Outputs(args, [args.input, args.model, *opened.files.values()])
-        with outputs.report(args.report, args.input) as write_page, outputs.table(args.out) as write_table:
+        with (
+            outputs.report(args.report, args.input) as write_page,
+            outputs.table(args.out) as write_table,
+            ExitStack() as stack,
+        ):
             layer = args.layer if args.layer in antibodies_of(opened.data, args.prot_mod).layers else None
-            predicted = tl.predict(opened.data, args.model, progress=progress, **options)
+            predicted = _predict(opened.data, args, stack)
             keys = {name: getattr(args, name) for name in ("groupby", "sample_key", "rna_mod", "prot_mod")}
             scores = tl.evaluate(predicted, opened.data, layer=layer, **keys)
             write_table(scores.reset_index())
@@ -64,6 +71,22 @@ def _handle(args: Namespace) -> int:
         say(table.to_string(float_format="{:.2f}".format))
     _summarize(scores)
     return 0
+
+
+def _predict(cite: "AnnData | MuData", args: Namespace, stack: ExitStack) -> "AnnData":
+    """The prediction goes to a file that lasts as long as `stack`, so that memory holds only what is scored."""
+    from tmtl.io import open_prediction
+    from tmtl.predict import predict_to_h5ad
+    from tmtl.predict.query import Request
+    from tmtl.sc import load_model
+
+    progress = sys.stderr.isatty() if args.progress is None else args.progress
+    options = {name: getattr(args, name) for name in ("domain_key", "batch_key", "layer", "rna_mod", "n_jobs")}
+    request = Request(progress=progress, **options)
+    model = load_model(args.model, n_jobs=args.n_jobs, progress=progress)
+    path = Path(stack.enter_context(TemporaryDirectory(prefix="tmtl-"))) / "predicted.h5ad"
+    predict_to_h5ad(cite, model, request, path, align=args.align)
+    return stack.enter_context(open_prediction(path))
 
 
 def _summarize(scores: "pd.DataFrame") -> None:

@@ -106,9 +106,9 @@ class Comparison:
         sample_names = np.array(["", *samples.categories], dtype=object)[: len(has_failed)]
         is_sound_somewhere = (is_judged & ~has_failed).any(axis=0)
 
-        measurement = Measurement.of(counts, batches).take(columns=in_panel)
+        measurement = Measurement.of(counts, batches, in_panel)
         measurement.counts[was_given[:, is_scored] | (has_failed & is_sound_somewhere)[sample_codes]] = np.nan
-        del counts
+        del counts  # as large as the predictions, which are read next
 
         own_genes = names.antibodies(predicted.var_names[proteins])["gene"].to_numpy()
         rna = rna_of(cite, prot, rna_mod)

@@ -41,7 +41,7 @@ class StainVerdicts:
     def fit(cls, evidence: Evidence, base: Self | None) -> Self:
         """The training's verdicts, after those of the base model."""
         batches = np.array(evidence.batches, dtype=str)
-        studies = zip(evidence.studies, evidence.references, strict=False)
+        studies = zip(evidence.studies, evidence.references, strict=True)
         judged = [_failed_stains(name, reference, evidence.proteins) for name, reference in studies]
         samples, failed = (np.concatenate(parts) for parts in zip(*judged, strict=True))
         if base is None:
