@@ -87,8 +87,12 @@ class Features:
         min_detection: float = MIN_DETECTION,
         target_sum: float | None = None,
         selected: np.ndarray | None = None,
+        required: np.ndarray | None = None,
     ) -> Self:
-        """Learn the features from a sample of the cells. `selected` names the genes in place of the ranking."""
+        """Learn the features from a sample of the cells.
+
+        `selected` names the genes in place of the ranking. The columns `required` are read, however little they vary.
+        """
         sample = read_rows(counts, spread_rows(counts.shape[0], _RANKING_CELLS))
         detection = np.bincount(sample.indices, minlength=sample.shape[1]) / sample.shape[0]
         variability = excess_variance(sample, target_sum or _default_target(sample))
@@ -101,6 +105,8 @@ class Features:
                 "and two are needed. Pass more genes, or check that the matrix holds RNA counts."
             )
         columns = np.r_[genes, ranked[~np.isin(ranked, genes)][: max(_N_READ_GENES - len(genes), 0)]]
+        if required is not None:
+            columns = np.r_[columns, np.setdiff1d(required, columns)]
 
         sample = sample[:, columns]
         target_sum = target_sum or _default_target(sample)

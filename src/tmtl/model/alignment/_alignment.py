@@ -40,6 +40,8 @@ class Alignment:
     gain: float = 1.0
     depth_offset: np.ndarray | float = 0.0
     smoother: Smoother | None = None
+    #: From cells' counts, predictions and types' probabilities, the predictions with the term of their own genes.
+    with_own_genes: Callable[[sparse.csr_matrix, np.ndarray, np.ndarray], np.ndarray] | None = None
     #: How far the query is from the reference: zero for its own cells, and growing with the expected error.
     distance: float = 0.0
     #: From 0 to 1: how much of the markers of their likeliest types the cells show. Foreign cells count as zero.
