@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -31,6 +32,11 @@ class MeasuredGenes:
     projection: np.ndarray
     #: The same for the `directions` of the features, if they have any.
     directions: np.ndarray | None = None
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        """Both side by side, since one product is quicker than two."""
+        return _side_by_side(self.projection, self.directions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,19 +198,24 @@ class Features:
 
     def assemble(self, values: np.ndarray, depth: np.ndarray, measured: MeasuredGenes | None = None) -> np.ndarray:
         """Float32 features from what `normalize` gives, made dense."""
-        projection = self.loadings if measured is None else measured.projection
+        axes = self._axes if measured is None else measured.axes
+        scores = values @ axes - self.means @ axes
+        n_components = self.loadings.shape[1]
         X = np.empty((len(values), self.size), np.float32)
         np.subtract(values[:, : self.n_genes], self.means[: self.n_genes], out=X[:, : self.n_genes])
-        X[:, self.components] = values @ projection - self.means @ projection
+        X[:, self.components] = scores[:, :n_components]
         if measured is not None:
             missing = np.flatnonzero(~measured.present[: self.n_genes])
             X[:, missing] = X[:, self.components] @ self.loadings[missing].T
-        if (directions := self.directions if measured is None else measured.directions) is not None:
-            X[:, self.depth.stop :] = values @ directions - self.means @ directions
+        X[:, self.depth.stop :] = scores[:, n_components:]
         X[:, self.depth] = 0
         X *= np.float32(self.scale)
         X[:, self.depth] = depth.clip(-_DEPTH_LIMIT, _DEPTH_LIMIT)
         return X
+
+    @cached_property
+    def _axes(self) -> np.ndarray:
+        return _side_by_side(self.loadings, self.directions)
 
     def transform(self, counts: sparse.csr_matrix, measured: MeasuredGenes | None = None) -> np.ndarray:
         """Dense float32 features of counts whose columns are `columns`. Genes outside `measured` must be zero."""
@@ -225,6 +236,10 @@ class Features:
         values = {name: np.asarray(arrays[name]) for name in cls.LAYOUT if name in arrays}
         plain: dict[str, Any] = {name: value if value.ndim else value.item() for name, value in values.items()}
         return cls(**plain)
+
+
+def _side_by_side(components: np.ndarray, directions: np.ndarray | None) -> np.ndarray:
+    return components if directions is None else np.hstack([components, directions])
 
 
 def _default_target(counts: sparse.csr_matrix) -> float:

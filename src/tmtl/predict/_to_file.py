@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 from anndata.io import write_elem
@@ -19,7 +18,7 @@ from tmtl.model import Model
 from tmtl.predict._with_model import predict_with_model
 from tmtl.predict.query import Cluster, Request
 
-_CHUNK_CELLS, _PROBED_CELLS = 512, 100
+_PROBED_CELLS = 100
 
 
 def predict_to_h5ad(
@@ -30,7 +29,7 @@ def predict_to_h5ad(
         file.attrs.update({"encoding-type": "anndata", "encoding-version": "0.1.0"})
         for name in ("layers", "obsm"):
             write_elem(file, name, {})
-        allocate = partial(_output_dataset, file)
+        allocate = partial(_dataset, file)
         result = predict_with_model(data, model, request, align=align, allocate=allocate, cluster=cluster)
         _write_obs(file, result.obs)
         for name in ("var", "varm", "obsp", "varp", "uns"):
@@ -64,15 +63,8 @@ def _storable(value: Any) -> Any:
     return storable_table(value) if isinstance(value, pd.DataFrame) else value
 
 
-def _output_dataset(file: h5py.File, place: str, shape: tuple[int, ...], first: np.ndarray) -> h5py.Dataset:
-    """Compressed if most of its first values repeat, as calls do. LZF is thrice as fast as gzip."""
-    probe = first[:_PROBED_CELLS]
-    if len(np.unique(probe)) > probe.size / 2:
-        return _dataset(file, place, shape, "f4")
-    return _dataset(file, place, shape, "f4", compression="lzf", chunks=(min(_CHUNK_CELLS, shape[0]), shape[1]))
-
-
-def _dataset(file: h5py.File, place: str, shape: tuple[int, ...], dtype: Any, **storage: Any) -> h5py.Dataset:
-    dataset = file.create_dataset(place, shape, dtype, **storage)
+def _dataset(file: h5py.File, place: str, shape: tuple[int, ...], dtype: Any = "f4") -> h5py.Dataset:
+    """Uncompressed, as anndata writes by default: even LZF would take a sixth of a large prediction's time."""
+    dataset = file.create_dataset(place, shape, dtype)
     dataset.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
     return dataset

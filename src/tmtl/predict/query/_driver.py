@@ -25,8 +25,8 @@ from tmtl.predict.query._request import Request
 #: From a block of cells and its part of some arrays to their outputs, by their place in an AnnData, such as "X" or
 #: "obs/name". What it gives as "sums" is added up over the blocks.
 Predictor = Callable[..., dict[str, np.ndarray]]
-#: From a matrix's place, its shape and its first block to an array that takes its rows.
-Allocator = Callable[[str, tuple[int, ...], np.ndarray], Any]
+#: From a matrix's place and shape to a float32 array that takes its rows.
+Allocator = Callable[[str, tuple[int, ...]], Any]
 
 _MEMORY_REMEDY = "Predict fewer cells at a time. With a model, `tmtl predict` writes to a file as it goes."
 
@@ -81,7 +81,7 @@ def _room_for(block: Mapping[str, np.ndarray], n_cells: int, allocate: Allocator
     room = {}
     for place, values in block.items():
         shape = (n_cells, *values.shape[1:])
-        room[place] = allocate(place, shape, values) if allocate and values.ndim > 1 else np.empty(shape, values.dtype)
+        room[place] = allocate(place, shape) if allocate and values.ndim > 1 else np.empty(shape, values.dtype)
     return room
 
 
