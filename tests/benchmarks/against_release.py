@@ -1,6 +1,6 @@
 """Train and predict on the four tasks with this checkout, with an earlier one and with the cheap recipe, in turns.
 
-    git worktree add ../earlier 3ac6ea3 && python tests/benchmarks/against_release.py ../earlier
+    git worktree add ../earlier ecfa070 && python tests/benchmarks/against_release.py ../earlier
 
 Each runs in a process of its own on one thread, after a toy fit, so that imports and compiling are not timed.
 """
