@@ -4,6 +4,7 @@ from ._agreement import predicted_vs_observed
 from ._differential import differential
 from ._gain import correction_gain, transfer_gain
 from ._gate import gate
+from ._gene_panel import gene_panel
 from ._models import coefficients, sources, top_genes, validation_path
 from ._scores import compare_methods, protein_scores
 from ._sort_gates import sort_gates
@@ -16,6 +17,7 @@ __all__ = [
     "correction_gain",
     "differential",
     "gate",
+    "gene_panel",
     "predicted_vs_observed",
     "protein_scores",
     "sort_gates",
