@@ -132,22 +132,20 @@ class Calls:
         cuts = self._cuts()
         return np.where((cuts > 0) & (cuts < max_values), cuts, np.float32(np.nan))
 
-    def __call__(self, values: np.ndarray, probabilities: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, values: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The probabilities of (cells, proteins) predictions, and their levels above background where positive.
 
-        `probabilities` are those of the (cells, types). Without them, the curve of all cells is used.
+        `probabilities` are those of the (cells, types).
         """
         positive = np.empty_like(values)
         signal = np.empty_like(values)
         is_sure = np.isin(self.verdicts, [_BACKGROUND, _TWO_MODES])
         half_ranges = np.where(is_sure, 0.4999 * _STEPS, 0.25 * _STEPS).astype(np.float32)
-        intercepts, slopes = (
-            curve / 2 for curve in self._curves(0 if probabilities is None else probabilities.shape[1])
-        )
+        intercepts, slopes = (curve / 2 for curve in self._curves(probabilities.shape[1]))
         # A few cells at a time stay in the processor's cache through all the steps.
         for rows in blocks(len(values), max(_CACHED_VALUES // values.shape[1], 1)):
             z, level = positive[rows], signal[rows]
-            if probabilities is None or self.type_slopes is None:
+            if self.type_slopes is None:
                 np.multiply(values[rows], slopes[0], out=z)
                 z += intercepts[0]
             else:

@@ -13,7 +13,7 @@ from anndata import AnnData
 
 from tmtl._checks import check_number
 from tmtl._text import warn
-from tmtl.analysis import as_prediction, labels_of, warn_if_transformed
+from tmtl.analysis import as_prediction, labels_of, warn_if_rescaled
 from tmtl.arrays import spread_rows
 from tmtl.data import MatrixView, as_dense, has_labels, matrix_of
 
@@ -95,7 +95,7 @@ def gate(
         raise ValueError(f"No cell has predictions of both {x!r} and {y!r}.")
     gates = _gates(predicted, columns, values, thresholds)
     if "threshold" in predicted.var and not thresholds:
-        warn_if_transformed(predicted, values, "the thresholds")
+        warn_if_rescaled(predicted, "the thresholds")
     drawn = np.flatnonzero(has_values)[spread_rows(has_values.sum(), _MAX_DOTS)]
     shown = np.random.default_rng(0).permutation(drawn)
     is_across = gates[0].is_across(values[:, 0]) | gates[1].is_across(values[:, 1])
