@@ -18,7 +18,6 @@ import warnings
 from pathlib import Path
 
 import anndata
-import held_out_studies
 import numpy as np
 import pandas as pd
 import real_data
@@ -161,6 +160,8 @@ def shuffled(folder):
 
 
 def triana(_):
+    import held_out_studies
+
     mdata = real_data.load("triana2021_bm")
     predicted = ts.tl.predict(mdata, held_out_studies.model_without("triana2021_bm"))
     predicted.obs["is_case"] = predicted.obs["donor"].str.startswith("Aged")

@@ -14,8 +14,8 @@ logger = logging.getLogger(__name__)
 
 #: With fewer, a real change of one or two antigens would pass for a fault.
 _MIN_PROTEINS = 5
-#: A fault is notable from this many standard deviations between cells.
-_NOTABLE_SIZE = 0.3
+#: A fault is notable from this many standard deviations between cells. Disease alone moves the controls a little.
+_NOTABLE_SIZE = 0.25
 #: It is beyond chance if the median control's t-value is this many times what chance gives.
 _NOTABLE_INFLATION = 2
 
@@ -28,10 +28,11 @@ class ControlFindings:
     protein's between cells of one type. The size is the least that gives half of the controls a p-value over 0.5:
 
         size^2 = median((effect^2 / t^2 - variance) / cell variance),  where t is the upper quartile of Student's t.
+
+    It is zero unless the controls differ clearly, so that sound data is tested as it would be without them.
     """
 
     size: np.ndarray
-    is_notable: np.ndarray
 
     @classmethod
     def of(
@@ -50,18 +51,18 @@ class ControlFindings:
         inflation = squares / np.maximum(variance, 1e-24)
 
         size = np.zeros(excess.shape[1])
-        is_notable = np.zeros(excess.shape[1], bool)
         n_unchecked = 0
         for level, is_known in enumerate(np.isfinite(excess).T):
             if len(np.unique(proteins[is_known])) < _MIN_PROTEINS:
                 n_unchecked += 1
                 continue
-            size[level] = np.sqrt(max(np.median(excess[is_known, level]), 0))
+            found = np.sqrt(max(np.median(excess[is_known, level]), 0))
             is_beyond_chance = np.median(inflation[is_known, level]) > _NOTABLE_INFLATION**2
-            is_notable[level] = is_beyond_chance and size[level] > _NOTABLE_SIZE
+            if is_beyond_chance and found > _NOTABLE_SIZE:
+                size[level] = found
         if n_unchecked:
             logger.info("%d of %d conditions have too few negative controls to be checked.", n_unchecked, len(size))
-        return cls(size, is_notable)
+        return cls(size)
 
     def variance(self, cell_variance: np.ndarray) -> np.ndarray:
         """(groups, levels, proteins): what such a fault adds to the variance of each effect."""
@@ -69,10 +70,10 @@ class ControlFindings:
 
     def warn(self, levels: list[str], causes: str) -> None:
         """Say which levels are affected. `causes` holds sentences on the likely causes and their remedies."""
-        if self.is_notable.any():
-            names = sample((levels[1 + level] for level in np.flatnonzero(self.is_notable)), 10)
+        if self.size.any():
+            names = sample((levels[1 + level] for level in np.flatnonzero(self.size)), 10)
             warn(
                 f"Negative controls, which are antigens that a cell type lacks, differ between {names} and "
-                f"{levels[0]!r}, by up to {self.size[self.is_notable].max():.1f} standard deviations between cells. "
+                f"{levels[0]!r}, by up to {self.size.max():.1f} standard deviations between cells. "
                 f"The test allows for an error of that size in every protein, and so finds less. {causes}"
             )

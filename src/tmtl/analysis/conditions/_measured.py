@@ -57,8 +57,6 @@ def compare_measured(cite: Any, keys: DesignKeys, *, layer: str | None, prot_mod
     cell_variance = bulks.mean_by_group(levels.variances)
     is_control = panel.is_isotype | _is_lacking(bulks.mean_by_group(means))
     controls = ControlFindings.of(estimates, is_control, cell_variance, np.zeros(estimates.effect.shape))
-    # With no model's error to absorb them, half of all chance differences would widen the test.
-    controls = replace(controls, size=controls.size * controls.is_notable)
     controls.warn(design.levels, _CAUSES)
 
     obstacles = estimates.obstacles(design)

@@ -84,7 +84,7 @@ def differential(
     ``n_samples``, ``n_reference``, ``df``
         The samples of the condition and of the reference that count in the group, and the degrees of freedom.
     ``control_error``
-        The error that the negative controls call for, whose square is part of ``se`` squared. It is usually zero.
+        The error that the negative controls call for, whose square is part of ``se`` squared. Zero unless they differ.
 
     Examples
     --------
