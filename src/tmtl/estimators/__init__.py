@@ -17,6 +17,7 @@ from ._methods import (
 )
 from ._options import CARTESIAN, FitOptions
 from ._problem import Method, Problem, Stage
+from .inference import DomainCells, Inference, infer_coefficients, infer_targets
 
 if TYPE_CHECKING:
     from ._regressor import TMTLRegressor
