@@ -1,6 +1,8 @@
 """HTML pages of a run, a prediction or an evaluation. Internal: users reach them through the commands."""
 
 from ..sc.get import top_genes_table
+from ._associations import association_fields
+from ._collapse import share_pooled
 from ._figures import FIGURE_NAMES, draw_figures
 from ._findings import leading_method
 from ._page import render_page
@@ -14,9 +16,11 @@ __all__ = [
     "Batch",
     "Results",
     "Run",
+    "association_fields",
     "draw_figures",
     "leading_method",
     "render_page",
     "render_prediction",
+    "share_pooled",
     "top_genes_table",
 ]

@@ -8,6 +8,8 @@ import pandas as pd
 
 from .. import __version__
 from ..estimators import METHODS
+from ._associations import association_rows
+from ._collapse import collapse_note
 from ._figures import Figure
 from ._findings import leading_method
 from ._results import Results
@@ -25,6 +27,8 @@ def render_page(results: Results, figures: list[Figure]) -> str:
         negligible_gain=NEGLIGIBLE_GAIN,
         methods=_method_rows(results) if results.finished else [],
         cell_types=_cell_type_rows(results) if results.finished else {},
+        associations=association_rows(results),
+        collapse_note=collapse_note(results.finished),
         warnings=_warnings(results),
         verdict_words={HELPED: "better", HURT: "worse"},
         gene_method=leading_method(results.methods),

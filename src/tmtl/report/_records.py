@@ -53,6 +53,14 @@ class Batch:
     final_fits: pd.DataFrame = field(default_factory=pd.DataFrame)
     #: domain, method, protein, pearson, gene and coefficient.
     top_genes: pd.DataFrame = field(default_factory=pd.DataFrame)
+    #: domain, n_tests, n_hits and n_genes. In a joint run, these two tables are of all batches together.
+    association_counts: pd.DataFrame = field(default_factory=pd.DataFrame)
+    #: Each cell type's strongest rows of `tl.associations`.
+    associations: pd.DataFrame = field(default_factory=pd.DataFrame)
+    #: The `sample_key` of those tests.
+    sample_key: str | None = None
+    #: For each target, the share of splits in which `fused` gave no source a contrast.
+    share_pooled: dict[str, float] = field(default_factory=dict)
 
     @property
     def is_finished(self) -> bool:
