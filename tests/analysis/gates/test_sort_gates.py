@@ -214,6 +214,13 @@ def test_cells_without_a_label_or_a_stain_are_counted():
         assert ts.tl.sort_gates(prot, "number", 1)["purity"].iloc[-1] > 0.9
 
 
+def test_a_scaled_prediction_gets_a_warning():
+    predicted = prediction()
+    predicted.X -= predicted.X.mean(axis=0)
+    with pytest.warns(UserWarning, match="scaled or logged"):
+        ts.tl.sort_gates(predicted, "cluster", "Treg")
+
+
 def test_a_group_of_novel_cells_gets_a_warning():
     predicted = prediction()
     predicted.obs["tmtl_novel"] = predicted.obs["cluster"] == "Treg"

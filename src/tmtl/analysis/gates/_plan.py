@@ -85,8 +85,8 @@ def plan_gate(
     if not _beats_chance(steps, values, judging.in_group):
         warn(
             f"There is no gate for {name}: no {'predicted protein' if stains.is_predicted else 'antibody'} improves "
-            f"on taking all cells. The group is {cells.in_group.mean():.1%} of them, and the rest is mostly "
-            f"{cells.contaminants(np.ones(len(cells.rows))) or 'small groups'}."
+            f"on taking all cells, of which the group is {cells.in_group.mean():.1%}. The largest other groups: "
+            f"{cells.contaminants(np.ones(len(cells.rows))) or 'each under 1%'}."
         )
         steps = []
     table = _judge(stains, judging, steps, values)

@@ -24,7 +24,8 @@ from tmtl.data import (
 )
 from tmtl.data.names import MAX_PANEL, antibody_kinds, match_antibodies
 
-from .._access import JOIN_ADVICE, as_prediction, dense_part, novel_cells, warn_if_transformed
+from .._access import JOIN_ADVICE, as_prediction, dense_part, novel_cells
+from .._transformed import warn_if_rescaled
 from ..evaluation import MIN_SCORE, antibodies_of
 
 _BLOCK_CELLS = 8192
@@ -107,9 +108,7 @@ def _predicted(predicted: AnnData) -> Stains:
         raise ValueError(f"The prediction has lost the model's errors, in .var. {JOIN_ADVICE}")
     matrix = matrix_of(predicted, None)
     has_values, is_complete = _coverage(np.isfinite(block) for _, block in _blocks(matrix))
-    rows = np.flatnonzero(has_values)
-    values = dense_part(matrix, rows[spread_rows(len(rows), _SAMPLED_CELLS)], np.arange(predicted.n_vars))
-    warn_if_transformed(predicted, values, "the model's errors")
+    warn_if_rescaled(predicted, "the model's errors")
 
     expected = var["expected_pearson" if "expected_pearson" in var else "pearson"].to_numpy(float)
     held_out = var["pearson"].to_numpy(float) if "pearson" in var else expected
@@ -124,19 +123,21 @@ def _predicted(predicted: AnnData) -> Stains:
         cells=predicted.obs_names,
         proteins=var.index,
         is_predicted=True,
-        noise=_noise(predicted, values, expected),
+        noise=_noise(predicted, np.flatnonzero(has_values), expected),
         is_usable=is_usable,
         has_values=has_values,
         is_novel=novel_cells(predicted),
     )
 
 
-def _noise(predicted: AnnData, values: np.ndarray, expected: np.ndarray) -> np.ndarray:
+def _noise(predicted: AnnData, rows: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """Sd sqrt(1 / r^2 - 1): the noise with which predictions of that SD have the correlation r with a measurement."""
     per_sd = np.sqrt(1 / np.nan_to_num(expected).clip(1e-3, 1) ** 2 - 1)
     var = predicted.var
     if "sd" in var and "expected_pearson" in var:
         return var["sd"].to_numpy(float) * per_sd
+    rows = rows[spread_rows(len(rows), _SAMPLED_CELLS)]
+    values = dense_part(matrix_of(predicted, None), rows, np.arange(predicted.n_vars))
     noise = values.std(axis=0, dtype=np.float64) * per_sd
     n_predicted = np.sum(predicted.uns.get("tmtl", {}).get("batch_cells", 0))
     if "expected_pearson" in var and n_predicted == predicted.n_obs:
