@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .estimators import Heterogeneity, TMTLRegressor, heterogeneity, theory_penalties
+    from .estimators import Heterogeneity, TMTLRegressor, heterogeneity, infer_coefficients, theory_penalties
     from .solver import ConvergenceWarning, FusedFit, fit_fused, fused_path, project
 
 __version__ = "0.4.0"
@@ -17,6 +17,7 @@ __all__ = [
     "fit_fused",
     "fused_path",
     "heterogeneity",
+    "infer_coefficients",
     "project",
     "theory_penalties",
 ]
@@ -30,6 +31,7 @@ _HOMES = {
     "fit_fused": ".solver",
     "fused_path": ".solver",
     "heterogeneity": ".estimators",
+    "infer_coefficients": ".estimators",
     "project": ".solver",
     "theory_penalties": ".estimators",
 }

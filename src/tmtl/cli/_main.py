@@ -4,12 +4,36 @@ import signal
 from collections.abc import Sequence
 
 from .. import __version__
-from . import _demo, _differential, _evaluate, _gene_panel, _predict, _report, _run, _simulate, _sort_gates, _train
+from . import (
+    _associations,
+    _demo,
+    _differential,
+    _evaluate,
+    _gene_panel,
+    _predict,
+    _report,
+    _run,
+    _simulate,
+    _sort_gates,
+    _train,
+)
 from ._console import console, report_error, show_details
 from ._parser import Parser
 from ._termination import TERMINATED, Termination
 
-_SUBCOMMANDS = (_demo, _run, _report, _train, _predict, _evaluate, _differential, _gene_panel, _sort_gates, _simulate)
+_SUBCOMMANDS = (
+    _demo,
+    _run,
+    _report,
+    _associations,
+    _train,
+    _predict,
+    _evaluate,
+    _differential,
+    _gene_panel,
+    _sort_gates,
+    _simulate,
+)
 _INTERRUPTED = 128 + signal.SIGINT
 _RESUME = " Finished splits are saved: repeat the command to resume."
 

@@ -1,6 +1,7 @@
 """Plot a prediction, a trained model or a study. Every function takes ``ax=``, and returns what it drew on."""
 
 from ._agreement import predicted_vs_observed
+from ._associations import associations
 from ._differential import differential
 from ._gain import correction_gain, transfer_gain
 from ._gate import gate
@@ -12,6 +13,7 @@ from ._style import dot_grid as dot_grid
 from ._style import legend as legend
 
 __all__ = [
+    "associations",
     "coefficients",
     "compare_methods",
     "correction_gain",

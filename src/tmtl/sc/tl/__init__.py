@@ -1,5 +1,6 @@
 """Study the methods on a data set, train a model, predict new cells, and use the prediction."""
 
+from ._associations import associations
 from ._differential import differential
 from ._evaluate import evaluate
 from ._gene_panel import gene_panel
@@ -9,4 +10,4 @@ from ._sort_gates import sort_gates
 from ._tmtl import tmtl
 from ._train import train
 
-__all__ = ["differential", "evaluate", "gene_panel", "predict", "sort_gates", "tmtl", "train"]
+__all__ = ["associations", "differential", "evaluate", "gene_panel", "predict", "sort_gates", "tmtl", "train"]
