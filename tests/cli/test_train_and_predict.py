@@ -114,9 +114,10 @@ def test_a_failure_leaves_an_existing_output_as_it_was(model_file, model, query,
     query.X[-1] = np.nan
     query.write_h5ad(path := tmp_path / "query.h5ad")
     (out := tmp_path / "out.h5ad").write_text("earlier")
-    assert tmtl("predict", path, "--model", model_file, "--out", out, "--chunk-size", 50, "--n-jobs", n_jobs) == 1
+    replacing = ["--out", out, "--overwrite"]
+    assert tmtl("predict", path, "--model", model_file, *replacing, "--chunk-size", 50, "--n-jobs", n_jobs) == 1
     assert f"in cell '{query.obs_names[-1]}'" in capsys.readouterr().err
-    assert tmtl("train", path, "--out", out) == 1
+    assert tmtl("train", path, *replacing) == 1
     assert "antibodies" in capsys.readouterr().err
     assert out.read_text() == "earlier"
     assert sorted(tmp_path.iterdir()) == [out, path]

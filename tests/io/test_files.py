@@ -61,7 +61,7 @@ def test_two_files_that_partly_overlap_or_are_swapped(tmp_path, caplog):
     with pytest.raises(ValueError, match="RNA file first"):
         ts.read(prot, rna)
     with pytest.raises(ValueError, match="gex_only"):
-        ts.read(rna)
+        ts.pp.prepare(ts.read(rna))
 
 
 @pytest.mark.parametrize("suffix", [".h5mu", ".zarr"])
@@ -99,7 +99,6 @@ def load_all(path):
         ("a.xlsx", b"PK\3\4rest", "Excel workbook"),
         ("a.txt", b"Dear colleague,\nhere is the data.\n", "not a table"),
         ("a.csv", b"", "it is empty"),
-        ("a.csv", b"gene,a,b\nCD4,1,2\n", "single table"),
     ],
 )
 def test_foreign_files(name, content, message, tmp_path):

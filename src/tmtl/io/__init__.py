@@ -5,7 +5,6 @@ from ._fetch import cache_folder, fetch
 from ._manifest import Manifest, is_manifest, load_manifest, manifest_names
 from ._name_list import read_names
 from ._open import Opened, open_backed
-from ._overwriting import content_of
 from ._predicted import open_prediction
 from ._prediction_file import no_formula, prediction_file
 from ._proteins import open_proteins

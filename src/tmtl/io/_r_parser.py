@@ -132,14 +132,15 @@ class _StreamParser(Parser):
         name = (symbol.referenced_object or symbol).value.value
         kind = RObjectType(int(rest.value[1].value[0].value[0]))
         if name in (b"compact_intseq", b"compact_realseq"):
-            return _info(kind), self._sequence(*state.value, np.int32 if kind is RObjectType.INT else np.float64)
+            return _info(kind), self._sequence(state.value, np.int32 if kind is RObjectType.INT else np.float64)
         if name == b"deferred_string":
             return _info(RObjectType.STR), self._as_texts(state.value[0].value, int(state.value[1].value[0]))
         vector = state.value[0] if name.startswith(b"wrap_") else state
         # Other packages, such as arrow, store the plain vector. Any other recipe needs their code.
         return (_info(kind), vector.value) if vector.info.type is kind else (_info(RObjectType.ALTREP), None)
 
-    def _sequence(self, length: float, first: float, step: float, dtype: type) -> np.ndarray:
+    def _sequence(self, recipe: np.ndarray, dtype: type) -> np.ndarray:
+        length, first, step = recipe.tolist()
         values: np.ndarray = np.arange(self._sizes.admit(length, 8), dtype=dtype)
         values *= dtype(step)
         values += dtype(first)

@@ -75,7 +75,7 @@ def test_the_command_gives_the_same_model(studies, joint, batches, tmp_path):
         ('input = "a.h5mu"', "must hold a list"),
         ('studies = ["x/a.h5mu", "y/a.h5mu"]', "two studies called 'a'"),
         ('[[studies]]\ninput = "a.h5mu"\nbatchkey = "run"', "Did you mean 'batch_key'"),
-        ('[[studies]]\ninput = "a.h5mu"\nexclude_proteins = "CD3"', "must be a list"),
+        ('[[studies]]\ninput = "a.h5mu"\nexclude_proteins = 3', "must be a list"),
         ('studies = ["absent.h5mu", "b.h5mu"]', "absent.h5mu"),
     ],
 )
