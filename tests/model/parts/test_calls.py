@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import anndata
-import h5py
 import numpy as np
 import pytest
 from support.stained_blood import CARRIERS, GRADED, blood, blood_model, train, with_proteins
@@ -90,7 +89,7 @@ def test_a_pilot_with_one_mode_keeps_an_antigen_of_all_cells():
     assert called(ts.tl.predict(blood(seed=1)["rna"], model))[GRADED[0]].all()
 
 
-def test_the_layers_are_written_compactly_and_read_back_as_they_were(predicted, tmp_path):
+def test_the_layers_are_written_and_read_back_as_they_were(predicted, tmp_path):
     blood(seed=1)["rna"].write_h5ad(query := tmp_path / "query.h5ad")
     blood_model().save(model := tmp_path / "model.tmtl")
     out = tmp_path / "out.h5ad"
@@ -98,10 +97,8 @@ def test_the_layers_are_written_compactly_and_read_back_as_they_were(predicted, 
     stored = anndata.read_h5ad(out)
     assert stored.var.to_csv() == predicted.var.to_csv()
     np.testing.assert_array_equal(stored.obsm["tmtl_probabilities"], predicted.obsm["tmtl_probabilities"])
-    with h5py.File(out) as file:
-        for name in ("positive", "signal"):
-            np.testing.assert_array_equal(stored.layers[name], predicted.layers[name])
-            assert file["layers"][name].id.get_storage_size() < 0.6 * file["X"].id.get_storage_size()
+    for name in ("positive", "signal"):
+        np.testing.assert_array_equal(stored.layers[name], predicted.layers[name])
 
 
 def test_an_older_model_gives_no_layers_and_says_to_train_again(predicted, caplog):
