@@ -214,6 +214,14 @@ def test_cells_without_a_label_or_a_stain_are_counted():
         assert ts.tl.sort_gates(prot, "number", 1)["purity"].iloc[-1] > 0.9
 
 
+def test_two_antibodies_of_one_name_are_refused():
+    prot = measurement()
+    with warnings.catch_warnings(action="ignore"):
+        prot.var_names = prot.var_names.str.replace("CD8", "CD4")
+    with pytest.raises(ValueError, match="Several proteins are named 'CD4'"):
+        quietly(prot, "cluster", "Treg")
+
+
 def test_a_scaled_prediction_gets_a_warning():
     predicted = prediction()
     predicted.X -= predicted.X.mean(axis=0)

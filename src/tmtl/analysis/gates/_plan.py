@@ -11,8 +11,8 @@ from tmtl._text import sample, warn
 from tmtl.arrays import spread_rows
 from tmtl.data import labels_as_text
 
+from ._levels import ProteinLevels
 from ._search import GateSearch, Step, passing
-from ._stains import Stains
 
 # A gate is good from this F. One that cannot tell two like groups apart reaches 2/3.
 _GOOD_SCORE = 0.7
@@ -66,7 +66,7 @@ def group_labels(group: Any) -> list[str]:
 
 
 def plan_gate(
-    stains: Stains,
+    levels: ProteinLevels,
     groupby: str,
     group: Sequence[str],
     *,
@@ -75,29 +75,29 @@ def plan_gate(
     purity_weight: float,
 ) -> pd.DataFrame:
     """The table of `sort_gates`, without its `attrs`."""
-    cells = _labelled_cells(stains, groupby, group)
-    columns = _candidates(stains, proteins)
+    cells = _labelled_cells(levels, groupby, group)
+    columns = _candidates(levels, proteins)
     name = " and ".join(map(repr, group))
-    _warn_of_novel_cells(stains, cells, name)
+    _warn_of_novel_cells(levels, cells, name)
     choosing, judging = cells.halves()
-    steps = _choose(stains, choosing, columns, n_markers, purity_weight)
-    values = stains.values(judging.rows, np.array([step.column for step in steps], np.intp))
+    steps = _choose(levels, choosing, columns, n_markers, purity_weight)
+    values = levels.values(judging.rows, np.array([step.column for step in steps], np.intp))
     if not _beats_chance(steps, values, judging.in_group):
         warn(
-            f"There is no gate for {name}: no {'predicted protein' if stains.is_predicted else 'antibody'} improves "
+            f"There is no gate for {name}: no {'predicted protein' if levels.is_predicted else 'antibody'} improves "
             f"on taking all cells, of which the group is {cells.in_group.mean():.1%}. The largest other groups: "
             f"{cells.contaminants(np.ones(len(cells.rows))) or 'each under 1%'}."
         )
         steps = []
-    table = _judge(stains, judging, steps, values)
+    table = _judge(levels, judging, steps, values)
     if steps:
         _warn_if_poor(table.iloc[-1], purity_weight, name)
     return table
 
 
-def _labelled_cells(stains: Stains, groupby: str, group: Sequence[str]) -> _Cells:
-    labels = stains.labels(groupby, group)
-    rows = np.flatnonzero(stains.has_values & (labels.codes >= 0))
+def _labelled_cells(levels: ProteinLevels, groupby: str, group: Sequence[str]) -> _Cells:
+    labels = levels.labels(groupby, group)
+    rows = np.flatnonzero(levels.has_values & (labels.codes >= 0))
     cells = _Cells(rows, labels[rows], np.asarray(labels[rows].isin(group)))
     n_inside = cells.in_group.sum()
     if n_inside < _MIN_CELLS:
@@ -118,22 +118,22 @@ def _labelled_cells(stains: Stains, groupby: str, group: Sequence[str]) -> _Cell
     return cells
 
 
-def _candidates(stains: Stains, proteins: Sequence[str] | None) -> np.ndarray:
+def _candidates(levels: ProteinLevels, proteins: Sequence[str] | None) -> np.ndarray:
     """The columns that a gate may use."""
-    columns = np.arange(len(stains.proteins)) if proteins is None else np.unique(stains.columns(proteins))
-    unusable = stains.proteins[columns[~stains.is_usable[columns]]]
+    columns = np.arange(len(levels.proteins)) if proteins is None else np.unique(levels.columns(proteins))
+    unusable = levels.proteins[columns[~levels.is_usable[columns]]]
     reason = "the model cannot predict them in these cells"
-    if not stains.is_predicted:
+    if not levels.is_predicted:
         reason = "they are controls or hashtags, or were not measured in every cell"
     if len(unusable) == len(columns):
         raise ValueError(f"A gate can use none of {sample(unusable, 10)}, since {reason}. Offer other antibodies.")
     if len(unusable) and proteins is not None:
         warn(f"The gate does not use {sample(unusable, 10)}, since {reason}.")
-    return columns[stains.is_usable[columns]]
+    return columns[levels.is_usable[columns]]
 
 
-def _warn_of_novel_cells(stains: Stains, cells: _Cells, name: str) -> None:
-    share = stains.is_novel[cells.rows[cells.in_group]].mean()
+def _warn_of_novel_cells(levels: ProteinLevels, cells: _Cells, name: str) -> None:
+    share = levels.is_novel[cells.rows[cells.in_group]].mean()
     if share > _MAX_NOVEL_SHARE:
         warn(
             f"{share:.0%} of the cells of {name} are unlike any in the model's reference, so their predicted proteins, "
@@ -141,15 +141,17 @@ def _warn_of_novel_cells(stains: Stains, cells: _Cells, name: str) -> None:
         )
 
 
-def _choose(stains: Stains, cells: _Cells, columns: np.ndarray, n_markers: int, purity_weight: float) -> list[Step]:
+def _choose(
+    levels: ProteinLevels, cells: _Cells, columns: np.ndarray, n_markers: int, purity_weight: float
+) -> list[Step]:
     """The group and the others are sampled apart, so that a rare group keeps all its cells."""
     weights = np.zeros(len(cells.rows))
     for side, limit in zip((cells.in_group, ~cells.in_group), _MAX_CHOOSING_CELLS, strict=True):
         drawn = np.flatnonzero(side)[spread_rows(side.sum(), limit)]
         weights[drawn] = side.sum() / len(drawn)
     drawn = np.flatnonzero(weights)
-    values = stains.values(cells.rows[drawn], columns)
-    search = GateSearch(values, stains.noise[columns], cells.in_group[drawn], weights[drawn], purity_weight)
+    values = levels.values(cells.rows[drawn], columns)
+    search = GateSearch(values, levels.noise[columns], cells.in_group[drawn], weights[drawn], purity_weight)
     return [step._replace(column=int(columns[step.column])) for step in search.best_gate(n_markers)]
 
 
@@ -168,17 +170,17 @@ def _beats_chance(steps: list[Step], values: np.ndarray, in_group: np.ndarray) -
     return bool(u - n_inside * n_outside / 2 > _CHANCE_SDS * sd)
 
 
-def _judge(stains: Stains, cells: _Cells, steps: list[Step], values: np.ndarray) -> pd.DataFrame:
+def _judge(levels: ProteinLevels, cells: _Cells, steps: list[Step], values: np.ndarray) -> pd.DataFrame:
     """A row for each step, with what is sorted up to it."""
     rows = []
     chances = np.ones(len(cells.rows))
     n_group = cells.in_group.sum()
     for position, step in enumerate(steps):
-        chances *= passing(values[:, position], stains.noise[step.column], step)
+        chances *= passing(values[:, position], levels.noise[step.column], step)
         n_wanted = chances[cells.in_group].sum()
         rows.append(
             {
-                "protein": stains.proteins[step.column],
+                "protein": levels.proteins[step.column],
                 "sign": "+" if step.sign > 0 else "-",
                 "threshold": step.threshold,
                 "purity": n_wanted / max(chances.sum(), 1e-12),

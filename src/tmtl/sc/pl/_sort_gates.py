@@ -10,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from tmtl.analysis.gates import Stains, group_labels, read_stains
+from tmtl.analysis.gates import ProteinLevels, group_labels, read_levels
 from tmtl.arrays import blocks, spread_rows
 
 from ._style import COLORS, PLAIN_TEXT, describe, legend, legend_inches
@@ -66,17 +66,17 @@ def sort_gates(
     >>> len(ts.pl.sort_gates(mdata, steps))
     1
     """
-    stains = read_stains(data, layer, prot_mod)
-    _check_steps(steps, stains)
+    levels = read_levels(data, layer, prot_mod)
+    _check_steps(steps, levels)
     groupby = steps.attrs.get("groupby") if groupby is None else groupby
     group = steps.attrs.get("group") if group is None else group
     if (groupby is None) != (group is None):
         raise ValueError("To colour a group, pass both `groupby` and `group`.")
     names = [] if group is None else group_labels(group)
-    rows, in_group = _shown_cells(stains, groupby, names)
-    columns = stains.columns(steps["protein"])
-    values = stains.values(rows, columns)
-    values = values + stains.noise[columns] * np.random.default_rng(0).normal(size=values.shape)
+    rows, in_group = _shown_cells(levels, groupby, names)
+    columns = levels.columns(steps["protein"])
+    values = levels.values(rows, columns)
+    values = values + levels.noise[columns] * np.random.default_rng(0).normal(size=values.shape)
     passes = steps["sign"].map(_SIGNS).to_numpy(float) * (values - steps["threshold"].to_numpy(float)) > 0
 
     panels = blocks(len(steps), 2)
@@ -87,7 +87,7 @@ def sort_gates(
         _draw_cells(axis, values[in_parent, panel], in_group[in_parent])
         _set_limits(axis, values[:, panel], steps["threshold"].iloc[panel])
         _draw_gate(axis, steps.iloc[panel], passes[in_parent, panel].all(axis=1))
-        _describe_panel(axis, steps.iloc[: panel.start], steps.iloc[panel], stains.is_predicted)
+        _describe_panel(axis, steps.iloc[: panel.start], steps.iloc[panel], levels.is_predicted)
     if entries:
         from matplotlib.lines import Line2D
 
@@ -95,26 +95,26 @@ def sort_gates(
     return axes
 
 
-def _check_steps(steps: pd.DataFrame, stains: Stains) -> None:
+def _check_steps(steps: pd.DataFrame, levels: ProteinLevels) -> None:
     if not isinstance(steps, pd.DataFrame) or not set(_NEEDED) <= set(steps.columns):
         raise TypeError(f"`steps` must be the table of ts.tl.sort_gates, with the columns {', '.join(_NEEDED)}.")
     if steps.empty:
         raise ValueError("There is no gate to plot: ts.tl.sort_gates found none for this group.")
     if not steps["sign"].isin(list(_SIGNS)).all() or not np.isfinite(steps["threshold"].to_numpy(float)).all():
         raise ValueError("Each step needs the sign '+' or '-', and a number as its threshold.")
-    if steps.attrs.get("is_predicted", stains.is_predicted) != stains.is_predicted:
+    if steps.attrs.get("is_predicted", levels.is_predicted) != levels.is_predicted:
         raise ValueError(
             "Thresholds do not carry over between predicted and measured proteins. To set them on these cells, call "
             'ts.tl.sort_gates on them with proteins=steps["protein"], and plot that.'
         )
 
 
-def _shown_cells(stains: Stains, groupby: str | None, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def _shown_cells(levels: ProteinLevels, groupby: str | None, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """The rows to draw, and whether each is in the group."""
-    is_shown = stains.has_values
+    is_shown = levels.has_values
     in_group = np.zeros(len(is_shown), bool)
     if groupby is not None:
-        labels = stains.labels(groupby, names)
+        labels = levels.labels(groupby, names)
         is_shown = is_shown & (labels.codes >= 0)
         in_group = np.asarray(labels.isin(names))
     rows = np.flatnonzero(is_shown)[spread_rows(is_shown.sum(), _MAX_CELLS)]
@@ -139,7 +139,7 @@ def _draw_cells(ax: Axes, values: np.ndarray, in_group: np.ndarray) -> None:
     size = float(np.clip(15_000 / max(len(values), 1), 1.5, 12))
     for side, color in zip((~in_group, in_group), _COLORS, strict=True):
         if values.shape[1] == 2:
-            ax.scatter(*values[side].T, s=size, color=color, linewidths=0, rasterized=True)
+            ax.scatter(values[side, 0], values[side, 1], s=size, color=color, linewidths=0, rasterized=True)
         elif side.any():
             counts, edges = np.histogram(values[side], np.histogram_bin_edges(values, _HISTOGRAM_BINS))
             ax.stairs(counts / counts.max(), edges, fill=True, color=color, alpha=0.75)

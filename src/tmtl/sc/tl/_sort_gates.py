@@ -8,7 +8,7 @@ from anndata import AnnData
 from mudata import MuData
 
 from tmtl._checks import check_count, check_number
-from tmtl.analysis.gates import group_labels, plan_gate, read_stains
+from tmtl.analysis.gates import group_labels, plan_gate, read_levels
 
 
 def sort_gates(
@@ -79,7 +79,7 @@ def sort_gates(
         proteins = list(proteins) if pd.api.types.is_list_like(proteins) else [str(proteins)]
         if not proteins:
             raise ValueError("`proteins` is empty. Name at least one antibody, or omit it to choose from all.")
-    stains = read_stains(data, layer, prot_mod)
-    steps = plan_gate(stains, groupby, labels, n_markers=n_markers, proteins=proteins, purity_weight=purity_weight)
-    steps.attrs = {"groupby": groupby, "group": labels, "is_predicted": stains.is_predicted}
+    levels = read_levels(data, layer, prot_mod)
+    steps = plan_gate(levels, groupby, labels, n_markers=n_markers, proteins=proteins, purity_weight=purity_weight)
+    steps.attrs = {"groupby": groupby, "group": labels, "is_predicted": levels.is_predicted}
     return steps

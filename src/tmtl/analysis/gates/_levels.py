@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from tmtl._text import suggest, warn
+from tmtl._text import sample, suggest, warn
 from tmtl.arrays import SMALL_PANEL, blocks, spread_rows
 from tmtl.data import (
     Matrix,
@@ -36,7 +36,7 @@ _TYPICAL_NOISE = 0.3  # the median of human_immune's well-predicted proteins, on
 
 
 @dataclass(frozen=True, eq=False)
-class Stains:
+class ProteinLevels:
     """Cells by proteins, which are read only when they are asked for."""
 
     data: AnnData | MuData
@@ -50,6 +50,13 @@ class Stains:
     #: By cell: whether it has values, and whether it is unlike any that the model knows.
     has_values: np.ndarray
     is_novel: np.ndarray
+
+    def __post_init__(self) -> None:
+        if not self.proteins.is_unique:
+            raise ValueError(
+                f"Several proteins are named {sample(self.proteins[self.proteins.duplicated()].unique())}, and a gate "
+                "must say which it means. Rename them, as with .var_names_make_unique()."
+            )
 
     def values(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Predictions as they are, or log(1 + count). As on a sorter, no antibody's value depends on another's."""
@@ -77,7 +84,7 @@ class Stains:
         return np.array(columns, np.intp)
 
 
-def read_stains(data: Any, layer: str | None, prot_mod: str | None) -> Stains:
+def read_levels(data: Any, layer: str | None, prot_mod: str | None) -> ProteinLevels:
     """Of a model's prediction, or of CITE-seq."""
     if not isinstance(data, AnnData | MuData):
         raise TypeError(f"Expected what ts.tl.predict returns, or CITE-seq cells, not {type(data).__name__}.")
@@ -100,7 +107,7 @@ def _is_prediction(data: AnnData) -> bool:
     return bool((values != np.rint(values)).any())
 
 
-def _predicted(predicted: AnnData) -> Stains:
+def _predicted(predicted: AnnData) -> ProteinLevels:
     var = predicted.var
     if "pearson" not in var and "expected_pearson" not in var:
         if "tmtl_domain" not in predicted.obs:
@@ -117,7 +124,7 @@ def _predicted(predicted: AnnData) -> Stains:
     is_usable &= (held_out >= _NO_SKILL) & is_complete & _are_antigens(var.index)
     if "stain" in var:
         is_usable &= (var["stain"] != "background").to_numpy(bool)
-    return Stains(
+    return ProteinLevels(
         data=predicted,
         matrix=matrix,
         cells=predicted.obs_names,
@@ -149,7 +156,7 @@ def _noise(predicted: AnnData, rows: np.ndarray, expected: np.ndarray) -> np.nda
     return np.maximum(noise, _TYPICAL_NOISE)
 
 
-def _measured(cite: AnnData | MuData, layer: str | None, prot_mod: str | None) -> Stains:
+def _measured(cite: AnnData | MuData, layer: str | None, prot_mod: str | None) -> ProteinLevels:
     prot = antibodies_of(cite, prot_mod)
     if not prot.n_obs or not prot.n_vars:
         raise ValueError(f"The data has {prot.n_obs} cells and {prot.n_vars} antibodies: it is empty.")
@@ -168,7 +175,7 @@ def _measured(cite: AnnData | MuData, layer: str | None, prot_mod: str | None) -
             yield np.isfinite(block) & is_stained
 
     has_values, is_complete = _coverage(measured_entries())
-    return Stains(
+    return ProteinLevels(
         data=cite,
         matrix=counts.matrix,
         cells=prot.obs_names,
