@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from tmtl._text import warn
 from tmtl.arrays import Features, Measurement, clr, read_rows, spread_rows
 from tmtl.model import Reference, balanced_rows, cluster_cells, encode, rank_in_group
 
@@ -47,7 +48,10 @@ def read_cells(reference: Reference, rng: np.random.Generator) -> tuple[Cells, C
     n_cells = reference.counts.shape[0]
     types = encode(reference.domains, n_cells)[1]
     batches = encode(reference.batches, n_cells)[1]
-    choosing, held_out = split_cells(types, encode(reference.samples, n_cells)[1], rng)
+    names, samples = encode(reference.samples, n_cells)
+    if len(names) == 1:
+        warn(f"All cells are of the sample {names[0]!r}, so cells were held out in place of samples.")
+    choosing, held_out = split_cells(types, samples, rng)
     rows = np.union1d(choosing, held_out)
     cells = Cells(read_rows(reference.counts, rows), reference.protein_counts[rows], types[rows], batches[rows])
     if reference.domains is None:

@@ -28,6 +28,7 @@ def held_out_scores(choosing: Cells, held_out: Cells, columns: np.ndarray, reque
     rows = {}
     for size in sizes[is_fitted]:
         predicted = predict_from_panel(counts[:, :size], centred, choosing.types, query[:, :size])
+        predicted[:, np.isnan(values).all(axis=0)] = np.nan  # only the held-out samples measured these
         score, error = _mean_score(measured, predicted, held_out.types)
         rows[size] = {"score": score, "score_se": error, "score_overall": _mean_score(measured, predicted)[0]}
         if request.targets:
