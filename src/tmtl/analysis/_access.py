@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from tmtl._prediction_format import UNKNOWN, require_readable_prediction
 from tmtl._text import warn
 from tmtl.arrays import blocks, group_sums
 from tmtl.data import Matrix, MatrixView, as_dense, in_memory, labels_as_text, resolve_labels, row_slices
 
 JOIN_ADVICE = 'Join predictions with anndata.concat(..., merge="first", uns_merge="first"), which keeps them.'
-UNKNOWN = "Unknown"
 _READ_CELLS = 8192
 
 
@@ -24,6 +24,7 @@ def as_prediction(predicted: Any) -> AnnData:
         raise ValueError(f"The prediction has {predicted.n_obs} cells and {predicted.n_vars} proteins: it is empty.")
     if not predicted.isbacked and predicted.X is None:
         raise ValueError("The prediction has no .X. Pass what ts.tl.predict returns.")
+    require_readable_prediction(predicted.uns.get("tmtl"))
     if isinstance(predicted.obs, pd.DataFrame):
         return predicted
     varm = {name: in_memory(array) for name, array in predicted.varm.items()}

@@ -111,7 +111,9 @@ class Embedding:
         from matplotlib import colormaps
 
         paired = colormaps["tab20"](np.r_[0:20:2, 1:20:2])
-        palette = [tuple(colour) for colour in paired if np.ptp(colour[:3]) > 0]  # greys are kept for the rest
+        palette: list[Any] = [
+            tuple(colour) for colour in paired if np.ptp(colour[:3]) > 0
+        ]  # greys are kept for the rest
         largest = types[types != UNKNOWN].value_counts().index[:_MAX_COLOURS]
         named = [(name, types == name, colour) for name, colour in zip(largest, palette, strict=False)]
         named += [("Other types", ~types.isin([*largest, UNKNOWN]), "0.78"), (UNKNOWN, types == UNKNOWN, "0.15")]

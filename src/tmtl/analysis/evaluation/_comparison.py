@@ -1,6 +1,5 @@
 """Laying a prediction beside the antibody counts of the same cells."""
 
-import logging
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,7 +9,7 @@ from anndata import AnnData
 from mudata import MuData
 
 from tmtl._text import sample, warn
-from tmtl.analysis._access import JOIN_ADVICE, as_prediction, dense_part, labels_of
+from tmtl.analysis._access import as_prediction, dense_part, labels_of
 from tmtl.arrays import MIN_SCORED_CELLS, SMALL_PANEL, Measurement, blocks, group_sums, judge_stains, spread_rows
 from tmtl.data import (
     Counts,
@@ -26,13 +25,41 @@ from tmtl.data import (
 )
 from tmtl.data.names import Overrides, check_overrides, match_antibodies
 
+from ._given import given_to_the_model, scorable
 from ._modalities import annotations_of, antibodies_of, rna_of
 from ._own_mrna import CellRna
 
-logger = logging.getLogger(__name__)
-
 _MAX_CELLS = 100_000  # they fix a correlation to within 0.003
-_GIVEN_KEY = "tmtl_measured"
+
+
+@dataclass(frozen=True, eq=False)
+class SampleStains:
+    """Which stains failed. The masks are (samples, proteins), and the first sample is that of the cells without one."""
+
+    names: np.ndarray
+    codes: np.ndarray
+    has_failed: np.ndarray
+    is_sound: np.ndarray
+
+    @classmethod
+    def judge(cls, counts: np.ndarray, columns: np.ndarray, samples: pd.Categorical) -> Self:
+        """Those of some `columns` of a panel."""
+        codes = samples.codes.astype(np.intp) + 1
+        is_judged, has_failed = (mask[:, columns] for mask in judge_stains(counts, codes))
+        names = np.array(["", *samples.categories], dtype=object)[: len(has_failed)]
+        return cls(names, codes, has_failed, is_judged & ~has_failed)
+
+    def failed_samples(self) -> list[list[str]]:
+        """For each protein, the names of the samples in which its stain failed."""
+        return [[name for name in self.names[column] if name] for column in self.has_failed.T]
+
+    def failed_everywhere(self) -> np.ndarray:
+        """The mask of the proteins without a sound stain."""
+        return self.has_failed.any(axis=0) & ~self.is_sound.any(axis=0)
+
+    def left_out(self) -> np.ndarray:
+        """(cells, proteins): the failed stains of the proteins that can be scored in other samples."""
+        return (self.has_failed & ~self.failed_everywhere())[self.codes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +75,7 @@ class Comparison:
     #: Its counts are NaN where they are not to be scored: not measured, given to the model, or from a failed stain.
     measurement: Measurement
     groups: pd.Categorical
-    #: For each protein, the samples in which its stain failed, and whether it is sound in none.
-    failed_samples: list[list[str]]
-    failed_everywhere: np.ndarray
+    stains: SampleStains
     rna: CellRna | None
 
     @classmethod
@@ -79,8 +104,8 @@ class Comparison:
 
         proteins, columns = _matched_proteins(predicted, found.var.index, antibodies)
         rows, cite_rows = _matched_cells(predicted, annotations_of(cite, prot), batch_key)
-        was_given = _given_to_the_model(predicted, rows, proteins)
-        is_scored = _scorable(predicted.var_names[proteins], was_given)
+        was_given = given_to_the_model(predicted, rows, proteins)
+        is_scored = scorable(predicted.var_names[proteins], was_given)
         proteins = proteins[is_scored]
         columns = columns[is_scored]
 
@@ -100,14 +125,9 @@ class Comparison:
         _mark_unmeasured(counts, batches)
 
         in_panel = np.searchsorted(panel, columns)
-        samples = labels(batch_key if sample_key is None else sample_key)
-        sample_codes = samples.codes.astype(np.intp) + 1
-        is_judged, has_failed = (mask[:, in_panel] for mask in judge_stains(counts, sample_codes))
-        sample_names = np.array(["", *samples.categories], dtype=object)[: len(has_failed)]
-        is_sound_somewhere = (is_judged & ~has_failed).any(axis=0)
-
+        stains = SampleStains.judge(counts, in_panel, labels(batch_key if sample_key is None else sample_key))
         measurement = Measurement.of(counts, batches, in_panel)
-        measurement.counts[was_given[:, is_scored] | (has_failed & is_sound_somewhere)[sample_codes]] = np.nan
+        measurement.counts[was_given[:, is_scored] | stains.left_out()] = np.nan
         del counts  # as large as the predictions, which are read next
 
         own_genes = names.antibodies(predicted.var_names[proteins])["gene"].to_numpy()
@@ -119,8 +139,7 @@ class Comparison:
             values=dense_part(matrix_of(predicted, None), rows, proteins),
             measurement=measurement,
             groups=labels(groupby),
-            failed_samples=[[name for name in sample_names[column] if name] for column in has_failed.T],
-            failed_everywhere=has_failed.any(axis=0) & ~is_sound_somewhere,
+            stains=stains,
             rna=None if rna is None else CellRna(rna, _rna_rows(cite, rna, prot, batch_key)[cite_rows], layer),
         )
 
@@ -168,46 +187,6 @@ def _rna_rows(cite: MuData | AnnData, rna: AnnData, prot: AnnData, batch_key: st
     except ValueError as error:
         warn(f"There is no own_mrna, since the RNA's cells cannot be matched. {error}")
         return np.full(prot.n_obs, -1)
-
-
-def _given_to_the_model(predicted: AnnData, rows: np.ndarray, proteins: np.ndarray) -> np.ndarray:
-    """(cells, proteins): where the antibody's counts went into the prediction.
-
-    `.obs` says so for each cell, which outlasts `anndata.concat`. `.var` says so for all cells, and outlasts renaming.
-    """
-    in_var = np.zeros(len(proteins), bool)
-    if "measured" in predicted.var:
-        in_var = predicted.var["measured"].eq(True).to_numpy(dtype=bool, na_value=False)[proteins]
-    if _GIVEN_KEY not in predicted.obs:
-        if "measured" not in predicted.var and "tmtl_confidence" in predicted.obs:
-            warn(
-                "The prediction no longer says whether antibodies were given to the model with `measured`. If any "
-                f"were, their scores are too high. {JOIN_ADVICE}"
-            )
-        return np.broadcast_to(in_var, (len(rows), len(proteins)))
-    codes, lists = pd.factorize(predicted.obs[_GIVEN_KEY])
-    is_listed = np.array([[f", {name}, " in f", {text}, " for name in predicted.var_names[proteins]] for text in lists])
-    is_listed = is_listed.reshape(len(lists), len(proteins)).astype(bool)
-    by_list = is_listed | (in_var & ~is_listed.any(axis=0))
-    return np.vstack([by_list, in_var])[codes[rows]]  # the last row serves the cells without an entry
-
-
-def _scorable(proteins: pd.Index, was_given: np.ndarray) -> np.ndarray:
-    """The mask of the proteins that some cell was not given."""
-    always = was_given.all(axis=0)
-    if always.all():
-        raise ValueError(
-            "Every antibody was given to the model with `measured`, so none can score it. Predict without "
-            "`measured`, or keep some antibodies out of the query."
-        )
-    if always.any():
-        logger.info("Not scored, since they were given to the model: %s.", sample(proteins[always], 20))
-    if (sometimes := was_given.any(axis=0) & ~always).any():
-        warn(
-            f"In some cells, {sample(proteins[sometimes])} were given to the model with `measured`. They are scored "
-            "in the other cells only."
-        )
-    return ~always
 
 
 def _read_counts(found: Counts, rows: np.ndarray, columns: np.ndarray, cells: pd.Index) -> np.ndarray:

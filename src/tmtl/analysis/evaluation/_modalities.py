@@ -36,9 +36,9 @@ def antibodies_of(cite: Any, prot_mod: str | None) -> AnnData:
 
 
 def rna_of(cite: MuData | AnnData, prot: AnnData, rna_mod: str | None) -> AnnData | None:
-    """The RNA that stands beside the antibodies `prot`, if there is any."""
+    """The RNA that stands beside the antibodies `prot`, if there is one."""
     if isinstance(cite, MuData):
-        if rna_mod is None and not any(kind_of(name) == "rna" for name in cite.mod):
+        if rna_mod is None and sum(kind_of(name) == "rna" for name in cite.mod) != 1:
             return None
         return cite.mod[find_modality(list(cite.mod), "rna", rna_mod)]
     if prot is cite:

@@ -41,11 +41,11 @@ def score_table(comparison: Comparison) -> pd.DataFrame:
             # The root of R^2, adjusted for the number of means.
             "baseline": np.sqrt(np.maximum(1 - (within[0] + 1e-12) / (total + 1e-12), 0)),
             "stain_signal": stain_signal(*variances),
-            "failed_samples": [", ".join(names) for names in comparison.failed_samples],
+            "failed_samples": [", ".join(names) for names in comparison.stains.failed_samples()],
         },
         index=pd.Index(comparison.proteins.to_numpy(), name="protein"),
     )
-    return table.assign(verdict=_verdicts(table, shows_nothing(*variances) | comparison.failed_everywhere))
+    return table.assign(verdict=_verdicts(table, shows_nothing(*variances) | comparison.stains.failed_everywhere()))
 
 
 def no_better_than_mrna(table: pd.DataFrame) -> pd.Index:

@@ -69,7 +69,7 @@ def _shared_columns(first: Sequence[str], second: Sequence[str]) -> tuple[np.nda
 def _fingerprints(counts: np.ndarray | sparse.csr_matrix) -> np.ndarray:
     """A number that equal rows share. It is a sum of integers, which no order of the terms can round differently."""
     weights = np.random.default_rng(0).integers(2**63, size=counts.shape[1], dtype=np.uint64)
-    if sparse.issparse(counts):
+    if isinstance(counts, sparse.csr_matrix):
         return with_values(counts, _bits(counts.data)) @ weights
     return _bits(counts) @ weights
 

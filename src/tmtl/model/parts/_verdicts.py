@@ -92,8 +92,8 @@ def _with_controls(reference: Reference) -> np.ndarray:
     counts = reference.protein_counts
     if (controls := reference.control_counts) is None:
         return counts
-    totals = (np.nansum(each, axis=0, dtype=np.float64) for each in (controls, counts))
-    return np.hstack([counts, controls[:, ~np.isin(*totals)]])
+    is_protein = np.isin(np.nansum(controls, axis=0, dtype=np.float64), np.nansum(counts, axis=0, dtype=np.float64))
+    return np.hstack([counts, controls[:, ~is_protein]])
 
 
 def _within(study: str, names: np.ndarray) -> np.ndarray:

@@ -120,12 +120,12 @@ def protein_scores(mdata: MuData | Model, *, per_split: bool = False, key: str =
     ``domain``, ``n_cells``, ``protein``
         The cell type, its number of held-out cells, and the protein.
     ``pearson``
-        The correlation within the cell type. NaN where too few cells were held out.
+        The score of :func:`tmtl.sc.tl.evaluate` within the cell type. NaN where too few cells were held out.
     ``overall_pearson``, ``overall_relative_mse``
         The protein's scores over all cell types together, which include the differences between them.
     ``n_stains``, ``weak_stains``, ``failed_stains``
-        The number of batches that measured the protein, and the names of those in which its stain was weak or failed.
-        Models of earlier releases lack these.
+        The number of batches that measured the protein, those in which its stain had little weight, and the samples
+        (or else batches) in which it failed, by the rule of :func:`tmtl.sc.tl.evaluate`. Older model files lack these.
 
     Examples
     --------
