@@ -18,8 +18,9 @@ import numpy as np
 from tmtl.arrays import read_rows, workers
 from tmtl.cli._study_list import open_studies, read_study_list
 from tmtl.model import FittedReference, compacted, join_studies, read_model
-from tmtl.model.training._train import origin
-from tmtl.sc.tl._training import StudyOptions, read_studies, with_own_options
+from tmtl.model.joining._join import cells_per_study
+from tmtl.model.training import origin
+from tmtl.sc.tl._training import ReferenceOptions, read_studies, with_own_options
 
 STUDIES = Path(__file__).parents[2] / "data_manifests" / "human_immune" / "studies.toml"
 NAMES = tuple(read_study_list(STUDIES))
@@ -41,7 +42,7 @@ def references():
     def read():
         with ExitStack() as stack, warnings.catch_warnings(action="ignore"):
             data = open_studies(read_study_list(STUDIES), stack)[0]
-            found, *others = read_studies(with_own_options(data, StudyOptions()))
+            found, *others = read_studies(with_own_options(data, ReferenceOptions()))
             return {
                 n: replace(r, counts=read_rows(r.counts, np.arange(r.counts.shape[0]))) for n, r in found.items()
             }, *others
@@ -52,7 +53,7 @@ def references():
 def fit_study(name):
     """One study's own model, without the threads that fitted it."""
     with workers(None, progress=False) as pool:
-        fitted = FittedReference.of(references()[0][name], 0, pool)
+        fitted = FittedReference.of(references()[0][name], 0, pool, cells_per_study(len(NAMES)))
     members = replace(fitted.fit.members, context=None, training=None, cells=None, own=None, transfer=None)
     study = replace(fitted.study, context=replace(fitted.study.context, workers=None))
     return replace(fitted, study=study, fit=replace(fitted.fit, members=members))

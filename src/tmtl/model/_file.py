@@ -1,4 +1,4 @@
-"""The model file: a ZIP archive of one JSON header and plain NumPy arrays. docs/model.md describes it."""
+"""The model file: a ZIP archive of one JSON header and plain NumPy arrays. docs/formats.md describes it."""
 
 import json
 import zipfile

@@ -1,6 +1,6 @@
 """The trained model: its numbers, their names, and what it was trained on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar
@@ -14,7 +14,7 @@ from ._file import read_parts, write_parts
 from ._imputer import Imputer, Prediction
 from ._layout import Layout
 from .alignment import Alignment
-from .parts import Calls, HeldOutScores, Residuals, SampleErrors, SilentGenes, StainVerdicts
+from .parts import Calls, HeldOutScores, OwnGenes, Residuals, SampleErrors, SilentGenes, StainVerdicts
 
 #: The models that come with the package, by name.
 READY_MODELS = {"human_immune": Path(__file__).with_name("ready") / "human_immune.tmtl"}
@@ -22,6 +22,7 @@ READY_MODELS = {"human_immune": Path(__file__).with_name("ready") / "human_immun
 #: `LAYOUT`, and a `fit` that takes the evidence of a training and the base model's part.
 OPTIONAL_PARTS: dict[str, Any] = {
     "calls": Calls,
+    "own_genes": OwnGenes,
     "residuals": Residuals,
     "samples": SampleErrors,
     "silent_genes": SilentGenes,
@@ -66,6 +67,7 @@ class Model:
     #: (types, selected genes): the SD of each gene's feature within each type.
     gene_sds: np.ndarray
     calls: Calls | None = None
+    own_genes: OwnGenes | None = None
     residuals: Residuals | None = None
     samples: SampleErrors | None = None
     silent_genes: SilentGenes | None = None
@@ -98,17 +100,45 @@ class Model:
         sds = self.gene_sds[domain, :, None]
         return features.in_genes(coef)[: len(sds)] * sds / np.float32(features.scale)
 
-    def fit_alignment(self, sample: sparse.csr_matrix, present: np.ndarray, *, align: bool) -> Alignment:
-        """Learn one query batch's alignment from a sample of its counts, whose columns are `genes`."""
+    @property
+    def further_genes(self) -> pd.Index:
+        """The genes of antigens that are not among `genes`, since the reference or the base lacked them."""
+        return pd.Index([] if self.own_genes is None else self.own_genes.further_genes.tolist(), dtype=object)
+
+    def fit_alignment(
+        self, sample: sparse.csr_matrix, present: np.ndarray, *, align: bool, further: sparse.csr_matrix | None = None
+    ) -> Alignment:
+        """Learn one query batch's alignment from a sample of its counts, whose columns are `genes`.
+
+        `further` has the same cells' counts of `further_genes`, which `predict` then needs too.
+        """
         with single_thread():
-            return self.imputer.fit_alignment(sample, present, align=align)
+            alignment = self.imputer.fit_alignment(sample, present, align=align)
+            if self.own_genes is None:
+                return alignment
+            sample = _side_by_side(sample, further)
+            present = np.pad(present, (0, sample.shape[1] - len(present)), constant_values=True)
+            return replace(alignment, with_own_genes=self.own_genes.for_query(sample, present, align=align))
 
     def predict(
-        self, counts: sparse.csr_matrix, alignment: Alignment, *, domains: np.ndarray | None = None
+        self,
+        counts: sparse.csr_matrix,
+        alignment: Alignment,
+        *,
+        domains: np.ndarray | None = None,
+        further: sparse.csr_matrix | None = None,
     ) -> Prediction:
         """Predict any cells of that batch. `domains` holds positions in `self.domains`, and -1 for cells to route."""
         with single_thread():
-            return self.imputer.predict(counts, alignment, domains)
+            found = self.imputer.predict(counts, alignment, domains)
+            if alignment.with_own_genes is None:
+                return found
+            values = alignment.with_own_genes(_side_by_side(counts, further), found.values, found.probabilities)
+        return replace(found, values=values.clip(0, self.imputer.max_values, out=values))
+
+
+def _side_by_side(counts: sparse.csr_matrix, further: sparse.csr_matrix | None) -> sparse.csr_matrix:
+    return counts if further is None or not further.shape[1] else sparse.hstack([counts, further], format="csr")
 
 
 def read_model(path: str | PathLike[str]) -> Model:

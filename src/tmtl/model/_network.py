@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import measured_mean
 from ._layout import Layout
 
-# These were set on the development tasks of docs/model.md.
+# These were set on the four tasks of docs/accuracy.md.
 _WIDTH, _BATCH = 256, 128
 _CELLS_PER_STEP, _MIN_STEPS, _MAX_STEPS = 20, 100, 450
 _LEARNING_RATE, _WARM_UP, _WEIGHT_DECAY = 3e-3, 0.1, 0.1

@@ -28,6 +28,8 @@ class Reference:
     samples: Sequence[str] | None = None
     #: (cells, controls): the isotype controls, whether or not they are among the proteins.
     control_counts: np.ndarray | None = None
+    #: The gene of each protein, which need not be among `genes`, or "".
+    own_genes: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         n_cells = self.counts.shape[0]

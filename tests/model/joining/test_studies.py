@@ -7,11 +7,11 @@ import pytest
 from scipy import sparse
 from support.toy import GENES, PROTEINS, TYPES, calibrated, in_batches, predict, simulate
 
-from tmtl.arrays import pearson, pooled_features, workers
+from tmtl.arrays import Measurement, pearson, pooled_features, workers
 from tmtl.model import FittedReference, compacted, join_studies, read_model, train_model, train_on_studies
 from tmtl.model._cell_types import matching_types, named_type
-from tmtl.model.joining._consensus import Consensus
-from tmtl.model.joining._join import panel_neutral
+from tmtl.model.joining import _join
+from tmtl.model.joining._fitted import over_background
 from tmtl.model.parts._verdicts import weights_by_agreement
 from tmtl.model.training._batches import BatchEffects
 from tmtl.model.training._reference_fit import SampledReference
@@ -30,9 +30,9 @@ def with_failed_stain(toy, protein):
     return replace(toy, proteins=counts)
 
 
-def panel_neutral_r(model, toy):
+def scores_of(model, toy):
     predicted = predict(model, toy).values[:, model.proteins.get_indexer(PROTEINS)]
-    return pearson(*(values - values.mean(axis=1, keepdims=True) for values in (predicted, toy.clr)))
+    return Measurement.of(toy.proteins).score(predicted)
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +55,7 @@ def test_it_predicts_the_union_of_the_panels(joined, query):
     model = joined[0]
     assert (sorted(model.proteins), sorted(model.genes)) == (PROTEINS, sorted(GENES))
     alone = train_model(simulate([70] * 4, 3).reference())  # a sound study with every gene and protein
-    assert panel_neutral_r(model, query).mean() > panel_neutral_r(alone, query).mean() - 0.02
+    assert scores_of(model, query).mean() > scores_of(alone, query).mean() - 0.02
 
 
 def test_labels_are_reconciled_from_the_data(joined):
@@ -82,9 +82,7 @@ def test_the_scores_come_from_held_out_studies(joined):
     by_study = [evidence.cells.studies[held_out.rows] == study for study in range(2)]
     failed, sound = (pearson(held_out.predicted[rows], held_out.observed[rows])[column] for rows in by_study)
     assert abs(failed) < 0.3 < 0.7 < sound
-    np.testing.assert_allclose(
-        model.scores.pearson, pearson(held_out.predicted, held_out.observed, held_out.batches), atol=1e-5
-    )
+    np.testing.assert_allclose(model.scores.pearson, evidence.measurement_of(held_out).score(held_out.predicted), 1e-5)
 
 
 def test_it_is_saved_whole_and_rounding_changes_little(joined, query, tmp_path):
@@ -108,7 +106,7 @@ def test_it_serves_as_a_base(joined, query):
         "Mono": ["Mono"],
         "lymphocyte": ["NK", "T"],
     }
-    assert panel_neutral_r(model, query).mean() > 0.85
+    assert scores_of(model, query).mean() > 0.85
     assert "Bursa" in train_model(reference, base=joined[0], cell_types={"Bursa": "Bursa"}).domains
 
 
@@ -149,7 +147,7 @@ def test_an_antibody_that_binds_nothing_does_not_mirror_a_small_panel(cells):
     counts = np.random.default_rng(0).poisson(np.exp(levels[codes])).astype(np.float32)
     with workers(None, progress=False) as pool:
         read = SampledReference.read(cells.reference(protein_counts=counts, proteins=PROTEINS[:5]), None, 0, pool).cells
-    plain, neutral = ([Y[codes == code, 0].mean() for code in range(4)] for Y in (read.Y, panel_neutral(read)))
+    plain, neutral = ([Y[codes == code, 0].mean() for code in range(4)] for Y in (read.Y, over_background(read)))
     assert np.ptp(plain) > 0.35
     assert np.ptp(neutral) < 0.03
 
@@ -190,29 +188,17 @@ def test_labels_that_split_one_type_are_kept():
     assert matching_types("x", forward, np.array([[0.9, 0], [0.1, 0], [0, 1]]), 0, ["a", "b"]).tolist() == [0]
 
 
-def consensus_of(references, monkeypatch):
-    seen, as_one_model = [], Consensus.as_one_model
-    monkeypatch.setattr(Consensus, "as_one_model", lambda self, *given: seen.append(self) or as_one_model(self, *given))
-    return train_on_studies(references), seen[0]
-
-
-def test_a_study_counts_by_the_root_of_its_size_and_by_its_skill(monkeypatch, query):
-    toys = simulate([240] * 4), simulate([60] * 4, 2), simulate([60] * 4, 3)
-    references = {"large": part(toys[0]), "small": part(toys[1]), "markers only": part(toys[2], genes=slice(0, 48, 2))}
-    model, consensus = consensus_of(references, monkeypatch)
-    large, small, few_genes = np.median(consensus.shares, axis=1)
-    assert large / small == pytest.approx(2, abs=0.25)
-    assert few_genes < 0.92 * small
+def test_a_study_counts_by_the_root_of_its_size_and_one_model_follows_their_mean(monkeypatch, query):
+    seen = []
+    distilled = _join.distilled
+    monkeypatch.setattr(_join, "distilled", lambda *given: seen.append(given[0]) or distilled(*given))
+    model = train_on_studies({"large": part(simulate([240] * 4)), "small": part(simulate([60] * 4, 2))})
+    (consensus,) = seen
+    large, small = np.median(consensus.shares, axis=1)
+    assert large / small == pytest.approx(2, abs=0.1)
     counts, alignment = calibrated(model, query, align=False)
     mean = consensus(model.imputer.features.transform(counts))
     assert np.sqrt(((model.predict(counts, alignment).values - mean) ** 2).mean()) < 0.15 * mean.std(axis=0).mean()
-
-
-def test_a_dim_stain_is_stretched_to_the_usual_spread(monkeypatch):
-    bright, dim = simulate([60] * 4), simulate([60] * 4, 2)
-    dim.proteins[:, 1] = np.rint(np.sqrt(dim.proteins[:, 1] * dim.proteins[:, 1].mean()))
-    gains = consensus_of({"bright": bright.reference(), "dim": dim.reference()}, monkeypatch)[1].gains
-    assert gains[1, 1] > 1.3 * gains[0, 1]
 
 
 def test_studies_without_a_common_protein_have_the_scores_of_held_out_cells():

@@ -1,3 +1,4 @@
 """From the models of several references to one."""
 
-from ._join import FittedReference, join_studies, train_on_studies
+from ._fitted import FittedReference
+from ._join import join_studies, train_on_studies

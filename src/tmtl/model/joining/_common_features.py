@@ -1,19 +1,23 @@
 """One set of genes and features for several studies, and each study's own model in terms of those."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from ...arrays import Features, FitPool, pooled_features, principal_axes
+from .._clusters import group_means
 from .._imputer import Imputer
 from .._network import slopes
 from .._reference import TrainingCells
-from ..training import ReferenceFit, SampledReference, counts_of, transformed
+from ..training import SampledReference, counts_of, transformed
+from ._fitted import FittedReference
 
-N_GENES, _N_DIRECTIONS = 2000, 256
+N_GENES = 2000
+_N_DIRECTIONS = 256
 # Their counts follow the platform, and the state of the cell when it was captured, more than its type.
 _TECHNICAL_GENES = r"(?i)MT-|MALAT1$"
 _LOGIT_WEIGHT = 0.1  # of routing, beside the proteins
@@ -41,64 +45,135 @@ class GeneMap:
         return np.float32(factor) * result
 
 
-def cells_in_common_features(
-    studies: Sequence[SampledReference],
-    fits: Sequence[ReferenceFit],
-    columns: Sequence[np.ndarray],
-    weights: np.ndarray,
-    pool: FitPool,
-) -> tuple[pd.Index, Features, list[GeneMap], TrainingCells]:
-    """The shared genes and features, how each study reads them, and all cells. Their types are still each study's."""
-    shares = weights / np.maximum(weights.sum(axis=0), 1e-30)
-    jobs = []
-    for study, fit, own, share in zip(studies, fits, columns, shares, strict=True):
-        sds = np.nanstd(study.cells.Y, axis=0)
-        jobs.append(pool.submit(gene_slopes, fit.imputer, np.sqrt(share[own] / (sds + 0.05)).astype(np.float32)))
-    all_slopes = [job.result() for job in jobs]
-    importances = [
-        np.linalg.norm(J, axis=1) * np.sqrt(s.context.features.variances + s.context.features.variances.mean())
-        for J, s in zip(all_slopes, studies, strict=True)
-    ]
-    genes = union_of_genes([study.genes for study in studies], importances)
-    found = np.array([pd.Index(study.reference.genes).get_indexer(genes) for study in studies])
-    counts = [
-        counts_of(study.reference, study.rows, positions) for study, positions in zip(studies, found, strict=True)
-    ]
-    features = pooled_features(counts, found >= 0)
-    gene_maps = [GeneMap(study.context.features, genes.get_indexer(study.genes)) for study in studies]
-    features = with_directions(
-        features, [r.in_shared_genes(J, features) for r, J in zip(gene_maps, all_slopes, strict=True)]
-    )
+@dataclass(frozen=True, eq=False)
+class CommonSpace:
+    """The genes, features and proteins of all the studies, and where each one's own stand among them."""
 
-    parts = [study.cells for study in studies]
-    study_of = np.repeat(np.arange(len(parts)), [len(cells) for cells in parts])
-    Y, protein_counts = np.full((2, len(study_of), weights.shape[1]), np.nan, np.float32)
-    for code, cells in enumerate(parts):
-        place = np.ix_(study_of == code, columns[code])
-        Y[place], protein_counts[place] = cells.Y, cells.protein_counts
+    fitted: Mapping[str, FittedReference]
+    genes: pd.Index
+    features: Features
+    gene_maps: Sequence[GeneMap]
+    proteins: pd.Index
+    columns: Sequence[np.ndarray]
+    #: For each protein, the weight of each batch's stain and of each study.
+    stain_weights: np.ndarray
+    weights: np.ndarray
+    pool: FitPool
 
-    def numbered(codes: Sequence[np.ndarray], sizes: Sequence[int]) -> np.ndarray:
-        joined = np.concatenate(codes)
-        return np.where(joined < 0, -1, joined + np.cumsum([0, *sizes])[study_of])
+    @classmethod
+    def of(cls, fitted: Mapping[str, FittedReference], pool: FitPool) -> tuple[Self, TrainingCells]:
+        """The space, and all the cells in it. Their types are still each study's."""
+        members = list(fitted.values())
+        studies = [each.study for each in members]
+        panels = [study.reference.proteins for study in studies]
+        proteins = pd.Index(list(dict.fromkeys(name for panel in panels for name in panel)), dtype=object)
+        columns = [proteins.get_indexer(panel) for panel in panels]
+        stain_weights, weights = _weights(members, columns, len(proteins))
 
-    return (
-        genes,
-        features,
-        gene_maps,
-        TrainingCells(
+        all_slopes = _weighted_slopes(members, columns, weights, pool)
+        genes = _shared_genes(studies, all_slopes)
+        found = np.array([pd.Index(study.reference.genes).get_indexer(genes) for study in studies])
+        counts = [counts_of(study.reference, study.rows, own) for study, own in zip(studies, found, strict=True)]
+        features = pooled_features(counts, found >= 0)
+        gene_maps = [GeneMap(study.context.features, genes.get_indexer(study.genes)) for study in studies]
+        pairs = zip(gene_maps, all_slopes, strict=True)
+        features = with_directions(features, [gene_map.in_shared_genes(own, features) for gene_map, own in pairs])
+
+        space = cls(fitted, genes, features, gene_maps, proteins, columns, stain_weights, weights, pool)
+        return space, space._stacked(counts, found >= 0)
+
+    @property
+    def references(self) -> list[SampledReference]:
+        """Each study's cells, in its own features."""
+        return [each.study for each in self.fitted.values()]
+
+    def models(self, cells: TrainingCells) -> list[Imputer]:
+        """Each study's own model, as one that reads the features of `cells`."""
+        means = group_means(cells.studies, cells.X, len(self.fitted))
+        jobs = []
+        for each, gene_map, mean in zip(self.fitted.values(), self.gene_maps, means, strict=True):
+            own_mean = each.study.cells.X.mean(axis=0)
+            arguments = (each.fit.imputer, gene_map, self.features, own_mean, mean)
+            jobs.append(self.pool.submit(model_in_common_features, *arguments))
+        return [job.result() for job in jobs]
+
+    def _stacked(self, counts: Sequence[sparse.csr_matrix], present: np.ndarray) -> TrainingCells:
+        """All the cells, given each study's counts of the shared genes and the mask of those that it measured."""
+        parts = [study.cells for study in self.references]
+        study_of = np.repeat(np.arange(len(parts)), [len(cells) for cells in parts])
+        Y, protein_counts = np.full((2, len(study_of), len(self.proteins)), np.nan, np.float32)
+        for code, cells in enumerate(parts):
+            place = np.ix_(study_of == code, self.columns[code])
+            Y[place] = cells.Y
+            protein_counts[place] = cells.protein_counts
+
+        def numbered(codes: Sequence[np.ndarray], sizes: Sequence[int]) -> np.ndarray:
+            joined = np.concatenate(codes)
+            return np.where(joined < 0, -1, joined + np.cumsum([0, *sizes])[study_of])
+
+        X = [transformed(self.features, own, has, self.pool) for own, has in zip(counts, present, strict=True)]
+        n_batches = [study.context.n_batches for study in self.references]
+        return TrainingCells(
             counts=sparse.vstack(counts, format="csr"),
-            X=np.concatenate([transformed(features, c, has, pool) for c, has in zip(counts, found >= 0, strict=True)]),
+            X=np.concatenate(X),
             Y=Y,
             domains=numbered([cells.domains for cells in parts], [cells.n_domains for cells in parts]),
-            batches=numbered([cells.batches for cells in parts], [study.context.n_batches for study in studies]),
+            batches=numbered([cells.batches for cells in parts], n_batches),
             n_domains=sum(cells.n_domains for cells in parts),
             protein_counts=protein_counts,
             controls=np.concatenate([cells.controls for cells in parts]),
             samples=numbered([cells.samples for cells in parts], [cells.samples.max() + 1 for cells in parts]),
             studies=study_of,
-            present=found >= 0,
-        ),
-    )
+            present=present,
+        )
+
+
+def _weights(
+    members: Sequence[FittedReference], columns: Sequence[np.ndarray], n_proteins: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each batch's and each study's weight for each protein.
+
+    A study's is the root of its number of soundly stained cells, so that a large study does not drown a small one.
+    """
+    by_batch = []
+    by_study = []
+    for each, own in zip(members, columns, strict=True):
+        stains = np.zeros((each.study.context.n_batches, n_proteins), np.float32)
+        stains[:, own] = each.fit.members.offsets.stain_weights
+        batch_sizes = np.bincount(each.study.cells.batches, minlength=len(stains))
+        by_batch.append(stains)
+        by_study.append(np.sqrt(batch_sizes @ stains))
+    return np.concatenate(by_batch), np.array(by_study)
+
+
+def _weighted_slopes(
+    members: Sequence[FittedReference], columns: Sequence[np.ndarray], weights: np.ndarray, pool: FitPool
+) -> list[np.ndarray]:
+    """Each study's `gene_slopes`, in which a protein counts by the study's share of it."""
+    shares = weights / np.maximum(weights.sum(axis=0), 1e-30)
+    jobs = []
+    for each, own, share in zip(members, columns, shares, strict=True):
+        sds = np.nanstd(each.study.cells.Y, axis=0)
+        protein_weights = np.sqrt(share[own] / (sds + 0.05)).astype(np.float32)
+        jobs.append(pool.submit(gene_slopes, each.fit.imputer, protein_weights))
+    return [job.result() for job in jobs]
+
+
+def _shared_genes(studies: Sequence[SampledReference], all_slopes: Sequence[np.ndarray]) -> pd.Index:
+    """The antigens' own genes that some study has, and those that the studies' models rely on most."""
+    importances = []
+    for study, own_slopes in zip(studies, all_slopes, strict=True):
+        variances = study.context.features.variances
+        importance = np.linalg.norm(own_slopes, axis=1) * np.sqrt(variances + variances.mean())
+        importances.append(pd.Series(importance, study.genes))
+    total = pd.concat(importances).groupby(level=0).sum()
+    total = total[~total.index.str.match(_TECHNICAL_GENES)]
+    ranked = total.sort_values(ascending=False, kind="stable").index
+
+    wanted = pd.Index([gene for study in studies for gene in study.reference.own_genes or ()], dtype=object).unique()
+    own_genes = wanted[np.any([wanted.isin(study.reference.genes) for study in studies], axis=0)]
+    others = ranked[~ranked.isin(own_genes)][: N_GENES - min(len(own_genes), N_GENES // 4)]
+    return pd.Index([*others, *own_genes], dtype=object)
 
 
 def gene_slopes(imputer: Imputer, protein_weights: np.ndarray) -> np.ndarray:
@@ -115,13 +190,6 @@ def gene_slopes(imputer: Imputer, protein_weights: np.ndarray) -> np.ndarray:
     variances, axes = np.linalg.eigh(hidden @ hidden.T)
     root = (axes * np.sqrt(variances.clip(0))).astype(np.float32)
     return imputer.features.in_genes(np.c_[linear, network.first @ root])
-
-
-def union_of_genes(genes: Sequence[pd.Index], importances: Sequence[np.ndarray]) -> pd.Index:
-    """The genes that the studies' models rely on most, the first first."""
-    total = pd.concat([pd.Series(*pair) for pair in zip(importances, genes, strict=True)]).groupby(level=0).sum()
-    total = total[~total.index.str.match(_TECHNICAL_GENES)]
-    return pd.Index(total.sort_values(ascending=False, kind="stable").index[:N_GENES], dtype=object)
 
 
 def with_directions(shared: Features, all_slopes: Sequence[np.ndarray]) -> Features:

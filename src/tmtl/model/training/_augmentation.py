@@ -5,7 +5,7 @@ import numpy as np
 from ...arrays import Features, FitPool, blocks, with_values
 from .._reference import TrainingCells
 
-# These were set on the development tasks of docs/model.md.
+# These were set on the four tasks of docs/accuracy.md.
 _MAX_GENE_FACTOR_SD = 1.4
 _N_PLATFORMS, _POOL_CELLS, _MAX_COPIES = 256, 16_000, 8
 _BLOCK_CELLS = 1024

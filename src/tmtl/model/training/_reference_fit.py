@@ -132,7 +132,8 @@ def _read_counts(
     """The features, the counts of the genes that they read, and which of those genes the reference has."""
     if base is None:
         counts = read_rows(reference.counts, rows)
-        features = Features.fit(counts)
+        is_own_gene = pd.Index(reference.genes).isin(reference.own_genes or ())
+        features = Features.fit(counts, required=np.flatnonzero(is_own_gene))
         return features, counts[:, features.columns], np.ones(len(features.columns), bool)
     columns = pd.Index(reference.genes).get_indexer(base.genes)
     present = columns >= 0

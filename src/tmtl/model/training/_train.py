@@ -15,7 +15,7 @@ from .._cell_types import Overrides
 from .._evidence import Evidence
 from .._model import OPTIONAL_PARTS, Model
 from .._reference import MIN_DOMAIN_CELLS, Reference, TrainingCells
-from ..parts import HeldOutScores
+from ..parts import HeldOutScores, OwnGenes
 from ._adaptation import ADAPTED_PRIOR, Base, in_types_of
 from ._reference_fit import ReferenceFit, SampledReference
 
@@ -52,10 +52,16 @@ def origin(seed: int, source: Mapping[str, Any] | None) -> dict[str, Any]:
     return info | {"base": None, "genes_summed": True}
 
 
-def learned_parts(evidence: Evidence, base: Model | None) -> dict[str, Any]:
-    """The held-out scores and the optional parts."""
-    kinds = {"scores": HeldOutScores} | OPTIONAL_PARTS
-    return {name: kind.fit(evidence, getattr(base, name, None)) for name, kind in kinds.items()}
+def learned_parts(evidence: Evidence, base: Model | None) -> tuple[dict[str, Any], Evidence]:
+    """The held-out scores and the optional parts, and their evidence, whose predictions have the own genes' term."""
+    own_genes = OwnGenes.fit(evidence, None if base is None else base.own_genes)
+    if own_genes is not None:
+        evidence = own_genes.added_to(evidence)
+    parts: dict[str, Any] = {"own_genes": own_genes}
+    for name, kind in ({"scores": HeldOutScores} | OPTIONAL_PARTS).items():
+        if name not in parts:
+            parts[name] = kind.fit(evidence, getattr(base, name, None))
+    return parts, evidence
 
 
 def lowest_detection(cells: TrainingCells) -> np.ndarray:
@@ -86,7 +92,7 @@ def _from_scratch(study: SampledReference) -> Model:
         depth=median_depth(cells, features.count_shares),
         detection=detection.result(),
         gene_sds=fit.members.gene_sds(),
-        **learned_parts(_evidence(study, study.genes, proteins, cells, fit), None),
+        **learned_parts(_evidence(study, study.genes, proteins, cells, fit), None)[0],
     )
 
 
@@ -105,7 +111,7 @@ def _adapted(study: SampledReference, model: Model) -> Model:
         depth=min(model.depth, median_depth(pilot, model.gene_shares)),
         detection=np.minimum(model.detection, lowest_detection(pilot)),
         gene_sds=np.where(is_new, fit.members.gene_sds(), base.padded(model.gene_sds, domains=0)),
-        **learned_parts(_evidence(study, model.genes, base.proteins, pilot, fit), model),
+        **learned_parts(_evidence(study, model.genes, base.proteins, pilot, fit), model)[0],
     )
 
 
