@@ -30,7 +30,7 @@ def cite():
 
 @pytest.fixture
 def prot(cite):
-    return anndata.AnnData(cite["prot"].to_df().copy(), cite["rna"].obs.copy())
+    return anndata.AnnData(cite["prot"].X.copy(), cite["rna"].obs.copy(), cite["prot"].var.copy())
 
 
 def differential(data, **options):
@@ -153,6 +153,11 @@ def test_every_form_gives_the_same_table(cite, prot, tmp_path):
     ts.pl.differential(written, ax=figure.subplots())
     labels = [ax.get_ylabel() + ax.get_xlabel() for ax in [*figure.axes, *figure.axes[0].child_axes]]
     assert "Measured difference (CLR)" in labels
+
+
+def test_genes_are_not_taken_for_antibodies(cite):
+    with pytest.raises(ValueError, match=r"not a trained model's prediction.*predict the proteins first"):
+        differential(cite["rna"])
 
 
 def test_what_cannot_be_told_is_said(prot):

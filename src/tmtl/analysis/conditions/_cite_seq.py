@@ -25,6 +25,7 @@ from tmtl.data import (
 )
 
 _NEITHER = "The data is not a trained model's prediction, and so must be measured CITE-seq."
+_FEW_COUNTS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,8 @@ class AntibodyCounts:
             raise ValueError(f"{_NEITHER} {error} For RNA alone, predict the proteins first.") from None
         require_layer(layer_names(prot), layer)
         found = find_counts(prot, layer)
-        kinds = names.antibodies(found.var.index)["kind"].to_numpy()
+        described = names.antibodies(found.var.index)
+        kinds = described["kind"].to_numpy()
         columns = np.flatnonzero(~np.isin(kinds, ["hashtag", "other"]))
         if not prot.n_obs or not len(columns):
             raise ValueError(f"There is nothing to compare in {prot.n_obs} cells of {sample(found.var.index)}.")
@@ -57,6 +59,13 @@ class AntibodyCounts:
         for rows in row_slices(*counts.shape):
             cells = prot.obs_names[rows]
             check_counts(counts[rows], cells, panel, what="The protein matrix", allow_nan=True, remedy=remedy)
+        is_undeclared = prot is cite and names.declared_types(found.var) is None
+        known_share = (described["gene"] != "").mean()
+        if is_undeclared and known_share < 0.1 and (counts < _FEW_COUNTS).mean() > 0.5:
+            raise ValueError(
+                f"{_NEITHER} Its features ({sample(panel)}) are hardly known antigens, and have few counts, as genes "
+                "do. For RNA alone, predict the proteins first. For antibodies, set var['feature_types'] to 'ADT'."
+            )
         obs = pd.DataFrame({key: _annotation(cite, prot.obs_names, key) for key in keys})
         return cls(counts, panel, kinds[columns] == "control", AnnData(obs=obs.set_axis(obs.index.astype(str))))
 

@@ -15,7 +15,7 @@ logger = logging.getLogger(__name__)
 #: With fewer, a real change of one or two antigens would pass for a fault.
 _MIN_PROTEINS = 5
 #: A fault is notable from this many standard deviations between cells. Disease alone moves the controls a little.
-_NOTABLE_SIZE = 0.25
+_NOTABLE_SIZE = 0.3
 #: It is beyond chance if the median control's t-value is this many times what chance gives.
 _NOTABLE_INFLATION = 2
 

@@ -83,7 +83,7 @@ class Estimates:
             sizes[group][:, proteins] = np.bincount(design.unit_levels[units], minlength=shape[1])[:, None]
             columns = [matrix[rows] for matrix in covariates]
             for levels, fit in design.regressions(means[np.ix_(rows, proteins)], units, columns):
-                place = (group, *np.ix_(levels, proteins))
+                place = (group, levels[:, None], proteins)
                 effect[place] = fit.effects
                 leverage[place] = fit.leverages[:, None]
                 residual_variance[place] = fit.residual_variance

@@ -80,7 +80,7 @@ class Stains:
     def _warn_of_failed(self, has_failed: np.ndarray) -> None:
         """Those that failed in the fewest samples come first, since a stain that is always weak fails in many."""
         failed = sorted(np.flatnonzero(has_failed.any(axis=0)), key=lambda k: has_failed[:, k].sum())
-        units = (map(self.design.unit_name, np.flatnonzero(has_failed[:, k])) for k in failed)
+        units = (map(self.design.unit_name, np.flatnonzero(has_failed[:, k]).tolist()) for k in failed)
         listed = [f"{self.antibodies[k]!r} in {sample(own, _LISTED)}" for k, own in zip(failed, units, strict=True)]
         if listed:
             warn(

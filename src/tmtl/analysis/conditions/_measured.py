@@ -47,7 +47,7 @@ def compare_measured(cite: Any, keys: DesignKeys, *, layer: str | None, prot_mod
             "difference may be one of staining. Pass the whole panel, with its isotype controls."
         )
 
-    has_counts = is_small | (panel.counts > 0).any(axis=1)
+    has_counts = np.logical_or(is_small, (panel.counts > 0).any(axis=1))
     bulks = Pseudobulks.of(design, groups_of(panel.cells, keys.groupby), has_counts)
     stains = Stains.judge(panel, design, has_counts)
     levels = antibody_levels(panel.counts, bulks, ~stains.is_unmeasured[bulks.units])
