@@ -39,6 +39,8 @@ def test_demo_needs_no_arguments(tmp_path, monkeypatch, capfd):
     assert "Simulated" in Page(folder).text
     assert (folder / "adaptive_gain.png").read_bytes().startswith(b"\x89PNG")
     assert float(re.search(r"Median correlation of \d+ proteins: (\d\.\d\d)", printed.out)[1]) > 0.6
+    assert int(re.search(r"gate ADT\d+[+-].*: expect (\d+)% purity", printed.out)[1]) > 70
+    assert float(re.search(r"A panel of 5 genes .* scores (\d\.\d\d)", printed.out)[1]) > 0.3
     page = (folder / "prediction.html").read_text(encoding="utf-8")
     assert "well predicted" in page
     assert tmtl("demo", "--n-splits", 1) == 0
