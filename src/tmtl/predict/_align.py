@@ -52,7 +52,7 @@ class _AlignedPlatform:
             counts = counts.copy()
             counts.data[stray] = 0
             counts.eliminate_zeros()
-        found = model.predict(counts, self.alignment, domains=domains)
+        found = model.predict(counts, self.alignment, domains=domains, further=cells.further)
         excess = cells.silent_level / self.silent_limit
         is_foreign = self.alignment.novelty.is_foreign(counts, found.prototype, excess, self.usual_excess)
         return replace(found, novel=found.novel | is_foreign | cells.is_neutrophil)
@@ -146,8 +146,10 @@ def _align_platform(
     # Silent genes in all cells are the platform's doing, or ambient RNA, unless the cells lack their markers too.
     usual_excess = _SILENT_MARGIN * float(np.quantile(excess, 0.05))
     is_ordinary = (excess <= max(usual_excess, 1)) & ~cells.is_neutrophil
-    ordinary = cells.counts[is_ordinary] if is_ordinary.any() and not is_ordinary.all() else cells.counts
-    alignment = model.fit_alignment(ordinary, present, align=align)
+    ordinary = cells
+    if is_ordinary.any() and not is_ordinary.all():
+        ordinary = CellCounts(*(part[is_ordinary] for part in cells))
+    alignment = model.fit_alignment(ordinary.counts, present, align=align, further=ordinary.further)
     neutrophil_share = float(cells.is_neutrophil.mean())
     platform = _AlignedPlatform(alignment, genes, present, padded, limit, usual_excess, neutrophil_share)
     fit = alignment.fit * (1 - _foreign_share(platform, model, cells))

@@ -24,6 +24,8 @@ class CellCounts(NamedTuple):
     """The counts of a model's genes, and what the other genes say of each cell."""
 
     counts: sparse.csr_matrix
+    #: The counts of the model's `further_genes`.
+    further: sparse.csr_matrix
     silent_level: np.ndarray
     is_neutrophil: np.ndarray
 
@@ -38,24 +40,29 @@ class ReadGenes:
     #: Masks over the watched genes.
     is_silent: np.ndarray
     marks_neutrophils: np.ndarray
+    #: The watched genes begin with this many genes of antigens.
+    n_further: int
 
     @classmethod
     def of(cls, model: Model) -> Self:
         """The genes that `model` needs of a query."""
         silent = pd.Index([] if model.silent_genes is None else model.silent_genes.names, dtype=object)
         markers = pd.Index(_NEUTROPHIL_GENES if _may_mistake_neutrophils(model) else [], dtype=object)
-        watched = silent.append(markers).unique().difference(model.genes, sort=False)
-        return cls(model.genes.append(watched), model.gene_shares, watched.isin(silent), watched.isin(markers))
+        watched = model.further_genes.append([silent, markers]).unique().difference(model.genes, sort=False)
+        masks = (watched.isin(silent), watched.isin(markers))
+        return cls(model.genes.append(watched), model.gene_shares, *masks, len(model.further_genes))
 
     def split(self, block: sparse.csr_matrix, present: np.ndarray) -> CellCounts:
         """From a block whose columns are `names`. `present` is the mask of the model's genes that were measured."""
         if not len(self.is_silent):
-            return CellCounts(block, np.zeros(block.shape[0]), np.zeros(block.shape[0], bool))
+            no_genes = sparse.csr_matrix((block.shape[0], 0), dtype=np.float32)
+            return CellCounts(block, no_genes, np.zeros(block.shape[0]), np.zeros(block.shape[0], bool))
         counts, watched = _split_columns(block, len(self.shares))
         # With the root, a few induced genes cannot pass for another tissue. Any cell has a stray count or two.
         roots = row_sums(np.sqrt(watched.data) * self.is_silent[watched.indices], watched.indptr)
         silent_level = np.maximum(roots - 2, 0) / np.maximum(np.diff(counts.indptr), 1)
-        return CellCounts(counts, silent_level, self._neutrophils(counts, watched, present))
+        further = watched[:, : self.n_further]
+        return CellCounts(counts, further, silent_level, self._neutrophils(counts, watched, present))
 
     def _neutrophils(self, counts: sparse.csr_matrix, watched: sparse.csr_matrix, present: np.ndarray) -> np.ndarray:
         is_marker = self.marks_neutrophils[watched.indices].astype(np.float32)
