@@ -12,6 +12,5 @@ from ._access import (
     group_means,
     labels_of,
     novel_cells,
-    warn_if_transformed,
 )
 from ._transformed import warn_if_rescaled

@@ -8,7 +8,6 @@ import pandas as pd
 from anndata import AnnData
 
 from tmtl._prediction_format import UNKNOWN, require_readable_prediction
-from tmtl._text import warn
 from tmtl.arrays import blocks, group_sums
 from tmtl.data import Matrix, MatrixView, as_dense, in_memory, labels_as_text, resolve_labels, row_slices
 
@@ -29,15 +28,6 @@ def as_prediction(predicted: Any) -> AnnData:
         return predicted
     varm = {name: in_memory(array) for name, array in predicted.varm.items()}
     return AnnData(predicted.X, in_memory(predicted.obs), in_memory(predicted.var), predicted.uns, varm=varm)
-
-
-def warn_if_transformed(predicted: AnnData, values: np.ndarray, in_vain: str) -> None:
-    """A model predicts nothing below zero, so such `values` of `.X` have been scaled since."""
-    if "log1p" in predicted.uns or (values < 0).any():
-        warn(
-            f"The prediction's .X seems to have been scaled or logged, and {in_vain} are on the CLR scale, so the "
-            "result may be wrong. Pass the prediction as ts.tl.predict gave it, and transform a copy."
-        )
 
 
 def labels_of(predicted: AnnData, key: str) -> pd.Categorical:

@@ -38,7 +38,7 @@ def counts(truth):
 
 @pytest.fixture
 def predicted(truth):
-    return AnnData(np.log(truth[0]).astype(np.float32), obs=truth[1].to_frame("tmtl_domain"))
+    return AnnData(np.log(truth[0]).astype(np.float32), obs=truth[1].to_frame("tmtl_domain")).copy()  # writable
 
 
 def evaluate(predicted, counts, **options):
