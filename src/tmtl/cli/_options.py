@@ -128,9 +128,9 @@ GROUPS = {
 OPTIONS = {name: option for group in GROUPS.values() for name, option in group.items()}
 
 
-def add_flags(parser: ArgumentParser) -> None:
+def add_flags(parser: ArgumentParser, groups: dict[str, dict[str, Option]] = GROUPS) -> None:
     """Add a flag for each option. One that is not given is absent from the result, so that a file can set it."""
-    for title, options in GROUPS.items():
+    for title, options in groups.items():
         group = parser.add_argument_group(title)
         for name, option in options.items():
             flags = [f"--{name.replace('_', '-')}", *["--seed"] * (name == "rng")]

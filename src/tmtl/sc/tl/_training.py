@@ -14,7 +14,7 @@ from tmtl._text import sample, warn
 from tmtl.data import DEFAULT_DOMAIN_KEY, by_gene, has_labels
 from tmtl.data.names import antibodies, canonical_genes, unique_names
 from tmtl.model import ANY_NEW, Model, Reference, train_model, train_on_studies
-from tmtl.sc._model import named_like_base, read_reference
+from tmtl.sc._model import named_like_base, read_reference, with_own_genes
 from tmtl.sc.tl._training_options import USUAL_KEY, ReferenceOptions, Studies, in_study, require_known, with_own_options
 
 __all__ = ["USUAL_KEY", "ReferenceOptions", "read_studies", "train_on_one", "train_on_several", "with_own_options"]
@@ -35,6 +35,7 @@ def train_on_one(data: MuData | AnnData, options: ReferenceOptions, base: Model 
         reference = _with_given_antigens(reference, options.antibodies or {})
         if reference.domains is not None:
             reference = replace(reference, domains=[overrides.get(label) or label for label in reference.domains])
+    reference = with_own_genes(reference, base, is_panel=options.genes is not None)
     model = train_model(reference, base=base, cell_types=overrides, source=source, **run)
 
     if reference.domains is None:
@@ -64,7 +65,8 @@ def read_studies(studies: Studies) -> tuple[dict[str, Reference], dict[str, Any]
     for name, (data, options) in studies.items():
         with in_study(name):
             reference, source = _read(data, options)
-            references[name], antigens = _by_antigen(_by_current_symbol(reference), options.antibodies, name)
+            reference, antigens = _by_antigen(_by_current_symbol(reference), options.antibodies, name)
+        references[name] = with_own_genes(reference, is_panel=options.genes is not None)
         sources[name], labels[name] = source | {"antigens": antigens}, set(reference.domains or ())
     overrides = {name: {str(k): v for k, v in (each.cell_types or {}).items()} for name, (_, each) in studies.items()}
     require_known(
