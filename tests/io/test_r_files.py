@@ -160,7 +160,7 @@ SECOND = RNA.rename(lambda cell: f"other{cell}")
         ({"cite": {"counts": RNA, "umap": UMAP}}, False, ""),
         ({"adt": {"data": np.log1p(ADT), "counts": ADT}, "rna": {"data": np.log1p(RNA), "counts": RNA}}, True, ""),
         ({"counts": RNA, "y": ADT}, False, "members={'rna': 'counts', 'prot': 'y'}"),
-        ({"counts": RNA, "held_out": SECOND}, False, "not the other cells in 'held_out'"),
+        ({"counts": RNA, "held_out": SECOND}, False, "and not 'held_out'"),
     ],
 )
 def test_the_member_called_counts(members, has_proteins, note, tmp_path, caplog):

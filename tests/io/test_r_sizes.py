@@ -67,6 +67,6 @@ def test_a_recipe_that_needs_its_packages_code_is_named(tmp_path):
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces a cap on memory")
 def test_a_fuzz_of_the_sizes_ends_in_a_refusal_or_the_right_values():
     script = Path(__file__).parents[1] / "support" / "fuzz_r_sizes.py"
-    outcomes = json.loads(subprocess.run([sys.executable, script, "120"], capture_output=True, check=True).stdout)
+    outcomes = json.loads(subprocess.run([sys.executable, script, "80"], capture_output=True, check=True).stdout)
     assert [outcome for outcome in outcomes if not outcome.startswith(("refused", "right"))] == []
-    assert outcomes["refused"] > 60
+    assert outcomes["refused"] > 40

@@ -80,7 +80,7 @@ def guessed_members(found: Mapping[str, RValue], path: Path) -> dict[str, str]:
         )
     if apart:
         names = [member.name for member in apart]
-        logger.warning("%r is read from %s, and not the other cells in %s.", rna.name, path, sample(names))
+        logger.warning("Only %r is read from %s, and not %s.", rna.name, path, sample(names))
     if named_panels:
         return {"rna": rna.name, "prot": named_panels[0].name}
     if panels:
