@@ -38,6 +38,7 @@ class Imputer:
     LAYOUT: ClassVar[Layout] = {
         "max_values": "proteins",
         "default_shift": "features",
+        "keeps_base_types": "?",
     }
 
     features: Features
@@ -49,6 +50,8 @@ class Imputer:
     max_values: np.ndarray
     #: The shift of an unaligned query: zero, unless the model was adapted, and then that of the pilot.
     default_shift: np.ndarray
+    #: Whether only a pilot's new types may take cells from the types that it lacks. Earlier files let any of its types.
+    keeps_base_types: bool = False
 
     def fit_alignment(self, sample: sparse.csr_matrix, present: np.ndarray, *, align: bool) -> Alignment:
         """Learn a query's alignment from a sample of its cells."""
@@ -117,8 +120,8 @@ class Imputer:
     def _across_networks(self, X: np.ndarray, logits: tuple[np.ndarray, ...]) -> np.ndarray:
         """Each pilot's network takes over the types that it knows.
 
-        A type that it does not know keeps its probability as far as the prototypes agree. Among the types that both
-        know, the two verdicts are averaged on the log scale.
+        A type that it does not know keeps its probability, unless the prototypes point to one of its new types. Among
+        the types that both know, the two verdicts are averaged on the log scale.
         """
         # The types are taken to be equally likely, so that a pilot's rare type stands a chance.
         even = 1 / np.bincount(self.prototypes.domains)[self.prototypes.domains]
@@ -129,6 +132,7 @@ class Imputer:
             if (shared := known & before).any():
                 both = softmax((scores[:, shared] + np.log(probabilities[:, shared] + 1e-12)) / 2)
                 verdict[:, shared] = both * verdict[:, shared].sum(axis=1, keepdims=True)
-            kept = probabilities * ~known * posterior[:, ~known[self.prototypes.domains]].sum(axis=1, keepdims=True)
+            rivals = known & ~before if self.keeps_base_types else known
+            kept = probabilities * ~known * posterior[:, ~rivals[self.prototypes.domains]].sum(axis=1, keepdims=True)
             probabilities, before = kept + np.maximum(1 - kept.sum(axis=1, keepdims=True), 0) * verdict, before | known
         return probabilities
