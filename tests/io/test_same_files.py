@@ -53,7 +53,9 @@ RNA_ALONE = {
     "rds of a list": lambda folder: save_rds({"counts": tables()[0], "data": np.log1p(tables()[0])}, folder / "a.rds"),
     "manifest": manifest,
 }
-ALL = FORMS | {f"RNA alone, {name}": lambda folder, write=write: [write(folder)] for name, write in RNA_ALONE.items()}
+# One form for each way of telling antibodies from genes. test_files.py reads the others.
+ALL = {name: FORMS[name] for name in ("h5mu", "h5ad", "scvi", "10x h5", "10x for each modality")}
+ALL |= {f"RNA alone, {name}": lambda folder, write=write: [write(folder)] for name, write in RNA_ALONE.items()}
 
 
 @pytest.fixture(scope="module")
