@@ -44,6 +44,7 @@ STEPS = {
     "curves by type": ("_curves._TYPE_PRIOR_SD", 1e-3),
     "halfway gates": ("_modes._MIN_GATE_SDS", 2.5),
     "the check for sticky antibodies": ("_modes._partial_pearson", lambda first, second, _: pearson(first, second)),
+    "the check by own genes": ("_calls.checked_by_genes", lambda _, intercepts, slopes, __: (intercepts, slopes)),
     "dropping half of the prior": ("_calls._DROPPED_PRIOR", 0),
 }
 

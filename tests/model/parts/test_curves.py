@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.optimize import minimize
 from scipy.special import expit
 
@@ -16,23 +17,32 @@ N_TYPES, N_CELLS = 4, 1000
 ONE_TYPE = np.zeros(N_CELLS, int)
 
 
-def fitted(predicted, logs, types=ONE_TYPE, *, batches=None, stickiness=None, base=None):
-    """The calls of one antigen with these mean log counts, in a panel of four more that stain nothing."""
+def fitted(predicted, logs, types=ONE_TYPE, *, batches=None, stickiness=None, base=None, gene=None, studies=None):
+    """The calls of one antigen with these mean log counts, in a panel of four more that stain nothing.
+
+    `gene` has the counts of its own gene, if it has one.
+    """
     rng, n_cells = np.random.default_rng(0), len(predicted)
     batches = np.zeros(n_cells, int) if batches is None else batches
     stickiness = np.zeros(n_cells) if stickiness is None else stickiness
+    studies = np.zeros(n_cells, int) if studies is None else studies
     means = np.c_[logs, np.full((n_cells, 4), 3.0)] + stickiness[:, None]
     cells = SimpleNamespace(
         protein_counts=rng.poisson(np.exp(rng.normal(means, 0.25))).astype("f4"),
         controls=(3 + stickiness).astype("f4"),
         batches=batches,
-        studies=np.zeros(n_cells, int),
+        studies=studies,
+        domains=types,
+        counts=sparse.csr_matrix(np.zeros((n_cells, 1)) if gene is None else gene[:, None], dtype="f4"),
+        present=np.ones((studies.max() + 1, 1), bool),
         n_domains=N_TYPES,
     )
     values = np.c_[predicted, rng.random((n_cells, 4))].astype("f4")
     held_out = SimpleNamespace(predicted=values, routed=types, rows=np.arange(n_cells))
     weights = np.ones((batches.max() + 1, 5), "f4")
-    return Calls.fit(SimpleNamespace(cells=cells, of_cells=held_out, stain_weights=weights), base)
+    reference = SimpleNamespace(proteins=list("abcde"), own_genes=None if gene is None else ["A"])
+    names = {"references": [reference], "genes": ["A"], "proteins": reference.proteins}
+    return Calls.fit(SimpleNamespace(cells=cells, of_cells=held_out, stain_weights=weights, **names), base)
 
 
 def probability(calls, values, types=0):
@@ -127,6 +137,24 @@ def test_an_antibody_that_sticks_to_sticky_cells_is_not_called(weak):
     is_sticky, values = weak
     calls = fitted(values, 3 + 0.4 * is_sticky, stickiness=0.8 * is_sticky)
     assert (probability(calls, values) > 0.5).mean() < 0.01
+
+
+@pytest.mark.parametrize("ambient", [False, True])
+def test_a_weak_stain_is_not_called_in_a_type_that_lacks_the_gene_until_the_gene_lifts_it(ambient):
+    """Types 1 and 2 are stained, and only type 1 shows the gene, unless one of three studies has it everywhere."""
+    rng = np.random.default_rng(6)
+    types, studies = rng.integers(3, size=(2, N_CELLS))
+    values = 0.8 + 0.3 * (types > 0) + rng.normal(0, 0.05, N_CELLS)
+    gene = rng.poisson(0.3 * ((types == 1) | (ambient & (studies == 0))))
+    calls = fitted(values, 3 + 0.5 * (types > 0), types, gene=gene, studies=studies)
+    assert list(probability(calls, [1.1, 1.1, 1.4], [1, 2, 2]) > 0.5) == [True, False, True]
+
+
+def test_an_antigen_that_never_varied_is_called_well_beyond_the_references_values_if_it_has_a_gene():
+    values = np.random.default_rng(7).normal(0.8, 0.03, N_CELLS)
+    logs = np.full(N_CELLS, 4.5)
+    assert list(probability(fitted(values, logs, gene=np.zeros(N_CELLS)), [1.0, 1.1]) > 0.5) == [False, True]
+    assert probability(fitted(values, logs), 1.1) < 0.5
 
 
 def test_a_prediction_of_shuffled_cells_gives_no_positive_call(weak):

@@ -12,6 +12,7 @@ from .._layout import Layout
 from .._reference import TrainingCells
 from ._curves import fit_curves
 from ._gated import GatedReference
+from ._gene_check import checked_by_genes
 
 _UNKNOWN, _BACKGROUND, _ONE_MODE, _TWO_MODES, _LISTED = range(5)
 # An antigen that is rare in the reference may be common in a query, so this share of its prior log odds is dropped.
@@ -79,6 +80,9 @@ class Calls:
         is_everywhere = (verdicts == _ONE_MODE) & (cells.log_odds() > 0)
         intercepts = np.where(is_flat, np.where(is_everywhere, _FLAT, -_FLAT), intercepts)
         slopes = np.where(is_flat, 0, slopes)
+        if base is None:  # a pilot has too few cells to show which types lack a gene
+            is_unsure = (verdicts == _ONE_MODE) & ~(is_flat & is_everywhere)
+            intercepts[1:], slopes[1:] = checked_by_genes(evidence, intercepts[1:], slopes[1:], is_unsure)
         is_called = intercepts[1 + types] + slopes[1 + types] * cells.predicted >= 0
         calls = cls._of(verdicts, intercepts, slopes, cells.backgrounds(), cells.best_cuts(is_called))
         if base is None:
