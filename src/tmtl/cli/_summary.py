@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from ..report import Results
+from ..report import Results, association_headline
 from ..runs import REPORT, RunFolder, merge
 from ._console import printable, say
 
@@ -15,6 +15,8 @@ def merge_and_print(folder: RunFolder) -> Results:
     say()
     for sentence in results.headlines:
         say(sentence)
+    if genes := association_headline(results):
+        say(genes)
     say(f"\nReport: {folder.path / REPORT}")
     return results
 

@@ -1,7 +1,7 @@
 """HTML pages of a run, a prediction or an evaluation. Internal: users reach them through the commands."""
 
 from ..sc.get import top_genes_table
-from ._associations import association_fields
+from ._associations import association_fields, association_headline
 from ._collapse import share_pooled
 from ._figures import FIGURE_NAMES, draw_figures
 from ._findings import leading_method
@@ -17,6 +17,7 @@ __all__ = [
     "Results",
     "Run",
     "association_fields",
+    "association_headline",
     "draw_figures",
     "leading_method",
     "render_page",

@@ -5,7 +5,7 @@ from typing import Any
 from mudata import MuData
 
 from .._text import warn
-from ..analysis.associations import Design, strongest_hits, tables_by_target
+from ..analysis.associations import FDR, Design, strongest_hits, tables_by_target
 from ..data import Prepared, has_labels, resolve_labels
 from ..data.results import StoredResult
 from ._results import Results
@@ -51,3 +51,17 @@ def association_rows(results: Results) -> list[dict[str, Any]]:
         name = "All batches together" if results.is_joint else batch.name
         studies.append({"name": name, "sample_key": batch.sample_key, "cell_types": cell_types})
     return studies
+
+
+def association_headline(results: Results) -> str:
+    """One sentence on all studies' hits. Empty if the run holds no tests."""
+    cell_types = [row for study in association_rows(results) for row in study["cell_types"] if row["n_tests"]]
+    hits = [hit for row in cell_types for hit in row["hits"]]
+    if not hits:
+        return f"No gene goes with a protein at a false discovery rate of {FDR:.0%}." if cell_types else ""
+    best = min(hits, key=lambda hit: hit["pvalue"])
+    return (
+        f"Associations of a gene with a protein, at a false discovery rate of {FDR:.0%}: "
+        f"{sum(row['n_hits'] for row in cell_types):,}. "
+        f"The strongest is {best['gene']} with {best['protein']} in {best['domain']}."
+    )

@@ -1,7 +1,7 @@
 """The files of a run folder: their names, JSON records, and tables in which users' text stays text.
 
-Adding a field with a default keeps the format's version. Any other change needs a new ``FORMAT_VERSION``, and every
-earlier one must go on being read.
+Any change needs a new ``FORMAT_VERSION``, and every earlier one must go on being read. A batch of version 1 has no
+associations and no ``share_pooled``. Each file states its own version, so a resumed folder may hold both.
 """
 
 import hashlib
@@ -19,7 +19,7 @@ from ..io import no_formula
 from ..report import Batch, Run
 
 FORMAT_NAME = "tmtl-run"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RUN_ID = re.compile(r"[0-9a-f]{12}")
 
 Saved = TypeVar("Saved", Run, Batch)
@@ -44,8 +44,8 @@ def decode(kind: type[Saved], path: Path) -> Saved:
         version = content["format_version"]
         if content["format"] != FORMAT_NAME:
             raise ValueError("another program's format")
-        if version == FORMAT_VERSION:
-            return _decode_version_1(kind, content)
+        if version in range(1, FORMAT_VERSION + 1):
+            return _record(kind, content)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         remedy = "Restore it, or use another folder" if kind is Run else "Delete it and run that batch again"
         raise ValueError(f"{path} is damaged or was edited ({type(error).__name__}: {error}). {remedy}.") from error
@@ -55,7 +55,7 @@ def decode(kind: type[Saved], path: Path) -> Saved:
     )
 
 
-def _decode_version_1(kind: type[Saved], content: dict[str, Any]) -> Saved:
+def _record(kind: type[Saved], content: dict[str, Any]) -> Saved:
     if kind is Run and not RUN_ID.fullmatch(content["id"]):  # it names a folder that --overwrite removes
         raise ValueError("the id is not 12 hexadecimal digits")
     return kind(

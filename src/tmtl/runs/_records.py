@@ -10,7 +10,17 @@ from tmtl._text import sample
 from tmtl.data import prepared_data, preprocessing_log, resolve_labels
 from tmtl.data.results import load
 
-from ..report import NO_TARGET, Batch, Results, draw_figures, leading_method, render_page, top_genes_table
+from ..report import (
+    NO_TARGET,
+    Batch,
+    Results,
+    association_fields,
+    draw_figures,
+    leading_method,
+    render_page,
+    share_pooled,
+    top_genes_table,
+)
 from ..sc import get
 from ._folder import FIGURE_FORMATS, REPORT, SCORES, SUMMARY, RunFolder
 from ._format import csv_bytes
@@ -29,6 +39,7 @@ def batch_records(mdata: MuData, names: list[str], settings: Settings) -> list[B
         "final_fits": get.final_fits(mdata),
         "top_genes": top_genes_table(mdata, leading_method(settings.study.methods)),
     }
+    associations = association_fields(mdata, prepared, result)
     batch_key = settings.batch_key if settings.joint else None
     labels = None if batch_key is None else resolve_labels(mdata, batch_key).reindex(prepared.cells)
 
@@ -44,7 +55,9 @@ def batch_records(mdata: MuData, names: list[str], settings: Settings) -> list[B
             "n_proteins": int((~np.isnan(proteins).all(axis=0)).sum()),
         }
         skipped = result.info.skipped if labels is None else result.info.skipped_in(name)
-        return Batch(name=name, dimensions=dimensions, skipped=skipped, preprocessing=log, **own)
+        contents = {**associations, **own}
+        contents["share_pooled"] = share_pooled(result.study, name)
+        return Batch(name=name, dimensions=dimensions, skipped=skipped, preprocessing=log, **contents)
 
     batches = [record(name) for name in names]
     if unscored := [batch.name for batch in batches if not batch.is_finished]:

@@ -1,5 +1,6 @@
 """`tl.associations`, its plot, its command and its part of the report."""
 
+import json
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -241,3 +242,15 @@ def test_a_run_folder_without_associations_still_gets_its_report(tmp_path, monke
     assert command("report", folder) == 0
     assert "Top genes" in Page(folder).text
     assert "Associations" not in Page(folder).text
+
+
+def test_a_stored_run_folder_of_version_2_shows_its_associations(tmp_path, monkeypatch, capfd):
+    monkeypatch.setattr("tmtl.runs._records.draw_figures", lambda *_: [])
+    folder = shutil.copytree(FIXTURES / "run_folder_v2", tmp_path / "run")
+    assert command("report", folder) == 0
+    records = [json.loads(path.read_text()) for path in folder.rglob("batch.json")]
+    n_hits = sum(sum(record["association_counts"]["n_hits"]) for record in records)
+    best = pd.concat(pd.DataFrame(record["associations"]) for record in records).sort_values("pvalue").iloc[0]
+    assert f": {n_hits}. The strongest is {best['gene']} with {best['protein']} in" in capfd.readouterr().out
+    assert f"{best['protein']} {best['gene']}" in Page(folder).text
+    assert "collapsed to pooled" in Page(folder).text
