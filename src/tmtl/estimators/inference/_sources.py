@@ -12,7 +12,8 @@ from ._joint_sparse import group_lasso
 
 # A lenient penalty: a wrong row costs little, since the target rescales and corrects the guess.
 _NULL_ROWS_KEPT = 0.1
-_WEAKEST_QVALUE = 0.1
+# A pair counts for more the further its q-value in the sources is below this.
+_WEAKEST_QVALUE = 0.5
 
 
 @dataclass(frozen=True)
