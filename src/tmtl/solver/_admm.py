@@ -1,7 +1,9 @@
 """The default solver: ADMM on a working set of rows, stopped by the duality gap.
 
 Each round certifies the current point on all rows, picks the rows that matter, factorises once and iterates. ADMM
-runs in its Douglas-Rachford form, whose one variable ``w`` is the sparse iterate plus the scaled dual.
+runs in its Douglas-Rachford form, whose one variable ``w`` is the sparse iterate plus the scaled dual. Each row's
+rho is near its threshold over its norm, which is the penalty's curvature. With over-relaxation and Anderson
+acceleration, a penalty takes 10 to 30 iterations.
 """
 
 import numpy as np

@@ -1,4 +1,7 @@
-"""ADMM's linear step: solve ``(G + diag(rho)) x = b`` for the Gram matrix ``G`` of a working set."""
+"""ADMM's linear step: solve ``(G + diag(rho)) x = b`` for the Gram matrix ``G`` of a working set.
+
+Contrast blocks are eliminated, and large working sets are solved in sample space, so no large matrix is factorised.
+"""
 
 from collections.abc import Callable
 

@@ -121,7 +121,7 @@ def top_genes(
     n_genes: int = 10,
     key: str = "tmtl",
 ) -> pd.DataFrame:
-    """The genes with the largest coefficients for one protein, and how stable they are over splits.
+    """The genes with the largest coefficients for one protein, and how often they recur over splits.
 
     Parameters
     ----------
@@ -144,9 +144,10 @@ def top_genes(
     ``selection_frequency``
         The share of splits in which it was not zero. It is always 1 for the dense methods, ``ridge`` and ``adaptive``.
     ``top_frequency``
-        The share of splits in which the gene was among the protein's 20 largest. Use this for the dense methods.
+        The share of splits in which the gene was among the protein's 20 largest.
 
-    A trained model has no splits, and gives only ``coefficient``, as in :func:`coefficients`.
+    Splits share cells, so both shares can be high by chance. To learn which genes go with the protein, use
+    :func:`tmtl.sc.tl.associations`. A trained model has no splits, and gives only ``coefficient``.
 
     Examples
     --------

@@ -58,6 +58,8 @@ def top_genes(
 ) -> Axes:
     """Plot the largest coefficients for one protein, with the share of splits in which each gene was a top gene.
 
+    This describes the model, and tests nothing. For that, see :func:`tmtl.sc.tl.associations`.
+
     Parameters
     ----------
     mdata, domain, protein, batch, method, n_genes, key
