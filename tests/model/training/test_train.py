@@ -1,14 +1,17 @@
 """Whole trainings: batches, panels, small types, and a pilot on top of a base."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from sklearn.metrics import homogeneity_score
 from support.toy import GENES, PROTEINS, in_batches, predict, relative_mse, simulate
 
+from tmtl.arrays import pearson
 from tmtl.model import read_model, train_model
 from tmtl.model.training import _validation
+from tmtl.model.training._recalibration import recalibration
 
 SHIFT = np.tile([0.6, -0.6], 4)
 
@@ -94,8 +97,25 @@ def test_a_base_labels_a_pilot_and_keeps_its_own_model_of_a_type_that_is_too_sma
     model = train_model(simulate([20, 20, 4, 20], seed=6).reference(domains=None), base=trained)
     assert model.info["cells_per_domain"] == {"B": 20, "Mono": 20, "T": 20}
     assert model.info["small_domains"] == {}
-    np.testing.assert_allclose(model.imputer.mixture.coefs[2], trained.imputer.mixture.coefs[2], atol=1e-6)
+    on_the_pilots_scale = model.imputer.mixture.coefs[2]
+    np.testing.assert_allclose(pearson(on_the_pilots_scale, trained.imputer.mixture.coefs[2]), 1, atol=1e-5)
     assert (model.domains[predict(model, query).domain] == query.types).mean() > 0.98
+
+
+def test_a_pilot_of_one_lineage_takes_no_cells_from_the_other_types(trained, query):
+    model = train_model(simulate([0, 0, 0, 50], seed=6).reference(), base=trained)
+    doubtful = np.random.default_rng(0).normal(size=(200, trained.imputer.features.size)).astype(np.float32)
+    np.testing.assert_allclose(model.imputer.route(doubtful)[0], trained.imputer.route(doubtful)[0], atol=1e-5)
+    before, after = (pearson(predict(each, query).values, query.clr).mean() for each in (trained, model))
+    assert after > before - 0.01
+
+
+def test_types_that_a_pilot_lacks_keep_their_places_on_its_scale():
+    types = np.repeat([0, 1, 2], 30)
+    base_levels = np.array([0.5, 1.0, 3.0, 2.5])
+    predicted = (base_levels[types] + np.random.default_rng(0).normal(0, 0.1, len(types)))[:, None]
+    gains, offsets = recalibration(predicted, SimpleNamespace(Y=2 * predicted + 1, domains=types, n_domains=4))
+    np.testing.assert_allclose(gains[:, 0] * base_levels + offsets[:, 0], 2 * base_levels + 1, atol=0.1)
 
 
 def test_a_useless_base_costs_little(cells, pilot, own_cells, error_alone):

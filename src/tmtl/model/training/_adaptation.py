@@ -7,18 +7,19 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from ...arrays import group_sums, measured_mean, spread_rows
+from ...arrays import spread_rows
 from .._cell_types import ANY_NEW, Overrides, matching_types, shares_by_group
 from .._clusters import group_means
 from .._imputer import Imputer, Prediction
 from .._mixture import Mixture
 from .._model import Model
+from .._network import Network
 from .._reference import MIN_DOMAIN_CELLS, TrainingCells
 from ..alignment import pilot_shift
 from ._members import FitContext, Members
+from ._recalibration import recalibration
 
 ADAPTED_PRIOR = {"base": 0.35, "transfer": 0.35, "own": 0.1, "network": 0.2}
-_GAIN_SD = 0.4  # how far an antibody's signal is expected to differ in size from the base's
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,32 +55,23 @@ class Base:
 
     def align_pilot(self, pilot: TrainingCells, context: FitContext) -> tuple[TrainingCells, FitContext]:
         """The pilot, aligned to the base and coded in the joint names, and the context in which to fit it."""
-        imputer, sample = self.model.imputer, pilot.take(spread_rows(len(pilot), Model.SAMPLE_CELLS))
+        imputer = self.model.imputer
+        sample = pilot.take(spread_rows(len(pilot), Model.SAMPLE_CELLS))
         shift = pilot_shift(sample.counts, sample.X, context.present, imputer.features, imputer.prototypes)
         Y, counts = np.full((2, len(pilot), len(self.proteins)), np.nan, np.float32)
-        Y[:, self.pilot_proteins], counts[:, self.pilot_proteins] = pilot.Y, pilot.protein_counts
-        pilot = replace(pilot, protein_counts=counts)
-        pilot = replace(
-            pilot, X=pilot.X + shift, Y=Y, domains=self.pilot_domains[pilot.domains], n_domains=len(self.domains)
-        )
+        Y[:, self.pilot_proteins] = pilot.Y
+        counts[:, self.pilot_proteins] = pilot.protein_counts
+        pilot = replace(pilot, X=pilot.X + shift, Y=Y, protein_counts=counts)
+        pilot = replace(pilot, domains=self.pilot_domains[pilot.domains], n_domains=len(self.domains))
         sources = self.padded(imputer.mixture.coefs, proteins=2)
         return pilot, replace(context, shift=shift, sources=sources, whitening=imputer.prototypes.whitening)
 
     def candidates(self, members: Members) -> tuple[Imputer, dict[str, Mixture]]:
         """The joint imputer, and the members. Where the base or the pilot knows nothing, the other stands in."""
-        old, cells = self.model.imputer, members.cells
-        networks = [
-            replace(
-                network,
-                proteins=self.padded(network.proteins, proteins=1),
-                protein_bias=self.padded(network.protein_bias, proteins=0),
-                logits=self.padded(network.logits, domains=1),
-                logit_bias=self.padded(network.logit_bias, domains=0, fill=-np.inf),
-            )
-            for network in old.networks
-        ]
-        outputs = [network(cells.X)[0] for network in networks]
-        base = self._recalibrated(cells, outputs)
+        old = self.model.imputer
+        networks = [self._padded_network(network) for network in old.networks]
+        outputs = [network(members.cells.X)[0] for network in networks]
+        base = self._recalibrated(members.cells, outputs)
         no_network = np.zeros_like(base.network_weights[:1])
         base = replace(base, network_weights=np.concatenate([base.network_weights, no_network]))
         mixtures = {
@@ -90,38 +82,40 @@ class Base:
         by_pilot = np.array([model.measured for model in members.own]) | ~is_old
         mixtures = {name: mixture.where(by_pilot, base) for name, mixture in mixtures.items()}
         mixtures["base"] = base.where(np.broadcast_to(is_old, by_pilot.shape), mixtures["transfer"])
-        max_values = np.maximum(self.padded(old.max_values, proteins=0), members.max_values)
-        joined = (old.prototypes.joined(members.prototypes), (*networks, members.network))
-        return Imputer(old.features, *joined, mixtures["base"], max_values, members.context.shift), mixtures
+        imputer = Imputer(
+            features=old.features,
+            prototypes=old.prototypes.joined(members.prototypes),
+            networks=(*networks, members.network),
+            mixture=mixtures["base"],
+            max_values=np.maximum(self.padded(old.max_values, proteins=0), members.max_values),
+            default_shift=members.context.shift,
+            keeps_base_types=True,
+        )
+        return imputer, mixtures
+
+    def _padded_network(self, network: Network) -> Network:
+        return replace(
+            network,
+            proteins=self.padded(network.proteins, proteins=1),
+            protein_bias=self.padded(network.protein_bias, proteins=0),
+            logits=self.padded(network.logits, domains=1),
+            logit_bias=self.padded(network.logit_bias, domains=0, fill=-np.inf),
+        )
 
     def _recalibrated(self, cells: TrainingCells, outputs: list[np.ndarray]) -> Mixture:
-        """The base's predictions f on the pilot's scale: gain_k f + offset_k + a shrunken offset for each type."""
-        old, n_old = self.model.imputer.mixture, len(self.model.domains)
+        """The base's mixture on the pilot's scale."""
+        old = self.model.imputer.mixture
         mixture = Mixture(
             self.padded(old.coefs, domains=0, proteins=2),
             self.padded(old.intercepts, domains=0, proteins=1),
             self.padded(old.network_weights, domains=1, proteins=2),
         )
+        n_old = len(self.model.domains)
         mixture.network_weights[0, n_old:] = 1  # of a new type, only a network of all cells knows anything
-        fitted = mixture.predict(cells.X, np.eye(cells.n_domains, dtype=np.float32)[cells.domains], outputs)
-        measured = ~np.isnan(cells.Y)
-        counts = group_sums(cells.domains, measured.astype(np.float32), cells.n_domains)
-
-        def type_means(values: np.ndarray) -> np.ndarray:
-            return group_sums(cells.domains, np.where(measured, values, 0), cells.n_domains) / np.maximum(counts, 1)
-
-        f, y = (np.where(measured, values - type_means(values)[cells.domains], 0) for values in (fitted, cells.Y))
-        noise = ((y - f) ** 2).sum(axis=0) / np.maximum(counts.sum(axis=0) - np.count_nonzero(counts, axis=0), 1) + 1e-8
-        gains = np.maximum(1 + (f * (y - f)).sum(axis=0) / ((f * f).sum(axis=0) + noise / _GAIN_SD**2), 0)
-        # Types that the pilot lacks keep their gain, since a change would also move their level.
-        offsets = measured_mean(cells.Y - fitted, axis=0)
-        gaps = type_means(cells.Y - fitted) - offsets
-        between = measured_mean(np.where(counts > 0, gaps**2 - noise / np.maximum(counts, 1), np.nan), axis=0).clip(0)
-        between += 0.1 * between.mean()
-        gaps *= between * counts / (between * counts + noise)
-        gains = np.where(counts > 0, gains, 1).astype(np.float32)
-        intercepts = gains * mixture.intercepts + (1 - gains) * type_means(fitted) + offsets + gaps
-        return Mixture(gains[:, None] * mixture.coefs, intercepts.astype(np.float32), gains * mixture.network_weights)
+        own_types = np.eye(cells.n_domains, dtype=np.float32)[cells.domains]
+        gains, offsets = recalibration(mixture.predict(cells.X, own_types, outputs), cells)
+        intercepts = gains * mixture.intercepts + offsets
+        return Mixture(gains[:, None] * mixture.coefs, intercepts, gains * mixture.network_weights)
 
 
 def in_types_of(
@@ -131,17 +125,18 @@ def in_types_of(
 
     Cells of small types that the base has a model of are left out.
     """
-    names, found = list(base.domains), {}
+    names = list(base.domains)
+    found = {}
     given = {label: [overrides.get(label, label)] for label in labels if label in overrides or label in names}
     sample = pilot.counts[spread_rows(len(pilot), base.SAMPLE_CELLS)]
     prediction = base.predict(pilot.counts, base.fit_alignment(sample, pilot.present[0], align=True))
-    codes, matches = prediction.domain.copy(), _matches(base, pilot, labels, prediction)
+    codes = prediction.domain.copy()
+    matches = _matches(base, pilot, labels, prediction)
     for code, (label, types) in enumerate(zip(labels, matches, strict=True)):
-        chosen, own = (
-            given.get(label, [overrides.get(ANY_NEW, label)] if types is None else list(base.domains[types])),
-            pilot.domains == code,
-        )
-        found[label] = kept = [name for name in chosen if name is not None]
+        matched = [overrides.get(ANY_NEW, label)] if types is None else list(base.domains[types])
+        kept = [name for name in given.get(label, matched) if name is not None]
+        found[label] = kept
+        own = pilot.domains == code
         names += [name for name in kept if name not in names]
         positions = np.array([names.index(name) for name in kept], np.intp)
         if len(kept) == 1:
@@ -159,7 +154,9 @@ def _matches(base: Model, pilot: TrainingCells, labels: list[str], prediction: P
     """For each label, the base's types that it stands for. Cells that the base finds novel look like none."""
     if not labels:
         return []
-    features, prototypes, shape = base.imputer.features, base.imputer.prototypes, (len(labels), len(base.domains))
+    features = base.imputer.features
+    prototypes = base.imputer.prototypes
+    shape = (len(labels), len(base.domains))
     routed = np.where(prediction.novel, shape[1], prediction.domain)
     forward = shares_by_group(pilot.domains, routed, (shape[0], shape[1] + 1))[:, :-1]
     rows = spread_rows(len(pilot), base.SAMPLE_CELLS)
