@@ -96,7 +96,8 @@ class Model:
 
     def gene_effects(self, domain: int) -> np.ndarray:
         """(selected genes, proteins): the change in a type's linear model per SD of a gene, also through components."""
-        features, coef = self.imputer.features, self.imputer.mixture.coefs[domain]
+        features = self.imputer.features
+        coef = self.imputer.mixture.coefs[domain]
         sds = self.gene_sds[domain, :, None]
         return features.in_genes(coef)[: len(sds)] * sds / np.float32(features.scale)
 
@@ -138,7 +139,12 @@ class Model:
 
 
 def _side_by_side(counts: sparse.csr_matrix, further: sparse.csr_matrix | None) -> sparse.csr_matrix:
-    return counts if further is None or not further.shape[1] else sparse.hstack([counts, further], format="csr")
+    if further is None:
+        return counts
+    if further.nnz:
+        return sparse.hstack([counts, further], format="csr")
+    shape = (counts.shape[0], counts.shape[1] + further.shape[1])
+    return sparse.csr_matrix((counts.data, counts.indices, counts.indptr), shape=shape)  # without a copy
 
 
 def read_model(path: str | PathLike[str]) -> Model:

@@ -10,7 +10,7 @@ from ...arrays import column_sums, principal_axes, spread_rows
 from .._clusters import group_means, kmeans
 from .._network import softmax
 
-_N_GENES = 500
+_N_GENES = 400
 _N_COMPONENTS = 16
 _COMPONENT_CELLS = 1000
 _MAX_LANDMARKS = 128
@@ -40,7 +40,7 @@ class Neighbours:
     @classmethod
     def fit(cls, counts: np.ndarray, values: np.ndarray) -> Self:
         """From a sample's dense counts of its `variable_genes`, and its cells' values."""
-        profiles = _unit(np.log1p(counts))
+        profiles = _unit(np.log(counts + 1))
         mean = profiles.mean(axis=0)
         centred = profiles - mean
         some = centred[spread_rows(len(centred), _COMPONENT_CELLS)]
@@ -69,7 +69,8 @@ class Neighbours:
 
 def variable_genes(counts: sparse.csr_matrix) -> np.ndarray:
     """The columns whose log counts vary most."""
-    logs = np.log1p(counts.data)
+    counts = counts[spread_rows(counts.shape[0], _COMPONENT_CELLS)]
+    logs = np.log(counts.data + 1)
     means = column_sums(counts, logs) / counts.shape[0]
     variances = column_sums(counts, logs**2) / counts.shape[0] - means**2
     ranked = np.argsort(-variances, kind="stable")[:_N_GENES]

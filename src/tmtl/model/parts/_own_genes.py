@@ -31,7 +31,7 @@ _PRIOR_VARIANCE = 0.001
 _HALF_TRUST_CELLS = 300
 _TYPE_PRIOR_CELLS = 5
 _SAMPLE_CELLS = 2000  # of each study
-_DENSE_CELLS = 512
+_DENSE_CELLS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class OwnGeneTerm:
         """The cells' predicted `values` with the term, given their counts and their types' probabilities."""
         result = values * self.gains + self.offsets
         for rows in blocks(len(values), _DENSE_CELLS):
-            dense = counts[rows][:, self.columns].toarray()
+            dense = _dense_part(counts, rows, self.columns)
             result[rows] += self.of_cell * _levels(dense.take(self.places, axis=1))
             result[rows] += probabilities[rows] @ self.of_types if self.neighbours is None else self.neighbours(dense)
         return result
@@ -148,7 +148,9 @@ class OwnGenes:
 
         neighbours = None
         if has_neighbours:
-            dense = sample[:, columns].toarray()
+            dense = np.concatenate(
+                [_dense_part(sample, rows, columns) for rows in blocks(sample.shape[0], _DENSE_CELLS)]
+            )
             levels = _levels(dense.take(places, axis=1))
             levels -= levels.mean(axis=0) * np.isnan(self.offsets)
             neighbours = Neighbours.fit(dense, of_similar * levels)
@@ -174,6 +176,14 @@ def _with_terms(terms: list[OwnGeneTerm | None], cells: TrainingCells, held_out:
             types = np.eye(cells.n_domains, dtype=np.float32)[held_out.routed[own]]
             values[own] = term(cells.counts[held_out.rows[own]], values[own], types)
     return values
+
+
+def _dense_part(counts: sparse.csr_matrix, rows: slice, columns: np.ndarray) -> np.ndarray:
+    """Several times faster than slicing the sparse matrix."""
+    bounds = counts.indptr[rows.start : rows.stop + 1]
+    entries = slice(bounds[0], bounds[-1])
+    stored = (counts.data[entries], counts.indices[entries], bounds - bounds[0])
+    return sparse.csr_matrix(stored, shape=(len(bounds) - 1, counts.shape[1])).toarray().take(columns, axis=1)
 
 
 def _levels(counts: np.ndarray) -> np.ndarray:
