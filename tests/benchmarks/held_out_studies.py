@@ -53,23 +53,29 @@ def references():
 def fit_study(name):
     """One study's own model, without the threads that fitted it."""
     with workers(None, progress=False) as pool:
-        fitted = FittedReference.of(references()[0][name], 0, pool, cells_per_study(len(NAMES)))
-    members = replace(fitted.fit.members, context=None, training=None, cells=None, own=None, transfer=None)
-    study = replace(fitted.study, context=replace(fitted.study.context, workers=None))
-    return replace(fitted, study=study, fit=replace(fitted.fit, members=members))
+        own = FittedReference.of(references()[0][name], 0, pool, cells_per_study(len(NAMES)))
+    members = replace(own.fit.members, context=None, training=None, cells=None, own=None, transfer=None)
+    study = replace(own.study, context=replace(own.study.context, workers=None))
+    return replace(own, study=study, fit=replace(own.fit, members=members))
 
 
-def join(fitted):
+@cache
+def fitted(name):
+    """One study's own model, from the cache."""
+    return cached(name, lambda: fit_study(name))
+
+
+def join(studies):
     """The model of some fitted studies, rounded as human_immune is, and its evidence."""
     with workers(None, progress=False) as pool:
-        model, evidence = join_studies(fitted, references()[2], 0, pool)
+        model, evidence = join_studies(studies, references()[2], 0, pool)
     return compacted(replace(model, info=origin(0, None) | model.info)), evidence
 
 
 def evidence_without(name):
     """The model of all studies but `name`, and what its scores and optional parts were learned from."""
     others = [other for other in NAMES if other != name]
-    return cached(f"without {name}", lambda: join({n: cached(n, lambda n=n: fit_study(n)) for n in others}))
+    return cached(f"without {name}", lambda: join({other: fitted(other) for other in others}))
 
 
 def model_without(name):
