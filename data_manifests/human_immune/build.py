@@ -23,36 +23,38 @@ ON_ALL_LEUKOCYTES = ["CD45", "HLA-ABC", "B2M", "CD11a", "CD18", "CD44", "CD47", 
 STICKY = ["CD198"]
 
 
+def protein_rows(model: Model) -> list[str]:
+    """The card's row for each antigen, the best predicted first."""
+    stains, calls = model.stains, model.calls
+    n_studies = sum(
+        stains.weights[np.char.startswith(np.char.add(stains.batches, " "), f"{name} ")].any(axis=0)
+        for name in model.info["studies"]
+    )
+    genes = np.array([*model.genes, *model.further_genes, ""])[model.own_genes.columns]
+    n_failed = stains.failures()[1].sum(axis=0)
+    return [
+        f"| {model.proteins[k]} | {genes[k]} | {n_studies[k]} | {n_failed[k]} | {model.scores.pearson[k]:.2f} | "
+        f"{calls.VERDICTS[calls.verdicts[k]]} |"
+        for k in np.argsort(-np.nan_to_num(model.scores.pearson), kind="stable")
+    ]
+
+
 def model_card(model: Model) -> str:
     """The text of card.md, with the tables of this model."""
-    info, scores, stains = model.info, model.scores, model.stains
     studies = [
         f"| {name} | {study['n_cells']:,} | {study['n_proteins']} | {study.get('citation', '')} |"
-        for name, study in info["studies"].items()
+        for name, study in model.info["studies"].items()
     ]
-    study_of = np.array(
-        [next(name for name in info["studies"] if f"{b} ".startswith(f"{name} ")) for b in stains.batches]
-    )
-    proteins = []
-    for k in np.argsort(-np.nan_to_num(scores.pearson), kind="stable"):
-        weights = stains.weights[:, k]
-        n_studies, n_failed = len(set(study_of[weights > 0])), ((weights > 0) & (weights < stains.FAILED)).sum()
-        proteins.append(
-            f"| {model.proteins[k]} | {n_studies} | {(weights > 0).sum()} | {n_failed} | {scores.pearson[k]:.2f} | "
-            f"{'studies' if n_studies > 1 else 'one study'} | {model.calls.VERDICTS[model.calls.verdicts[k]]} |"
-        )
-    return (
-        (HERE / "card.md")
-        .read_text(encoding="utf-8")
-        .format(
-            version=info["package_version"],
-            n_cells=f"{info['n_cells']:,}",
-            n_genes=f"{len(model.genes):,}",
-            n_proteins=len(model.proteins),
-            studies="\n".join(studies),
-            types=", ".join(model.domains),
-            proteins="\n".join(proteins),
-        )
+    template = (HERE / "card.md").read_text(encoding="utf-8")
+    return template.format(
+        version=model.info["package_version"],
+        n_cells=f"{model.info['n_cells']:,}",
+        n_genes=f"{len(model.genes):,}",
+        n_proteins=len(model.proteins),
+        n_own_genes=(model.own_genes.columns >= 0).sum(),
+        studies="\n".join(studies),
+        types=", ".join(model.domains),
+        proteins="\n".join(protein_rows(model)),
     )
 
 
@@ -72,7 +74,8 @@ def main() -> None:
     }
     with ExitStack() as stack:
         model = compacted(ts.tl.train(open_studies(studies, stack)[0], n_jobs=arguments.n_jobs))
-    model = replace(model, calls=model.calls.with_known(*(model.proteins.isin(n) for n in (ON_ALL_LEUKOCYTES, STICKY))))
+    calls = model.calls.with_known(model.proteins.isin(ON_ALL_LEUKOCYTES), model.proteins.isin(STICKY))
+    model = replace(model, calls=calls)
     out = arguments.out or READY_MODELS["human_immune"]
     model.info["name"] = out.stem if arguments.more else "human_immune"
     model.save(out)
