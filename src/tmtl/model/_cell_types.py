@@ -15,8 +15,11 @@ Overrides = Mapping[str, str | None]
 ANY_NEW = "*"
 CLUSTER_NUMBER = re.compile(r"(c|cl|clust|cluster|leiden|louvain)?[ _.-]?\d+([,._]\d+)*", re.IGNORECASE)
 
-_CLAIMED, _COVERED = 0.4, 0.6  # shares of a type's cells and of a label's
-_MIN_SUBTYPE, _SAME_TYPE, _SPLIT = 0.03, 0.9, 0.25
+_CLAIMED = 0.4  # a share of a type's cells
+_COVERED = 0.6  # a share of a label's cells
+_MIN_SUBTYPE = 0.03
+_SAME_TYPE = 0.9
+_SPLIT = 0.25
 _MIN_COSINE = 0.6
 _SHIFT_STEPS = 12
 
@@ -75,7 +78,8 @@ def study_shifts(centres: np.ndarray, studies: np.ndarray, components: slice) ->
     The shifts o minimise sum w |c_i - o_i - c_j + o_j|^2 over pairs of centres of two studies that are each other's
     nearest. The pairs are found anew in each step, and w falls with their distance.
     """
-    n_studies, own = studies.max() + 1, np.arange(len(centres))[:, None]
+    n_studies = studies.max() + 1
+    own = np.arange(len(centres))[:, None]
     shifts = np.zeros((n_studies, centres.shape[1]), np.float32)
     members = [np.flatnonzero(studies == study) for study in range(n_studies)]
     for _ in range(_SHIFT_STEPS):
@@ -85,7 +89,8 @@ def study_shifts(centres: np.ndarray, studies: np.ndarray, components: slice) ->
         second = closest[first, study]
         distances = ((points[first] - points[second]) ** 2).sum(axis=1)
         weights = (1 + distances / (np.median(distances) + 1e-12)) ** -2.0
-        links, pulls = np.zeros((n_studies, n_studies)), np.zeros(shifts.shape)
+        links = np.zeros((n_studies, n_studies))
+        pulls = np.zeros(shifts.shape)
         np.add.at(links, (studies[first], study), weights)
         np.add.at(pulls, studies[first], weights[:, None] * (centres[first] - centres[second]))
         shifts = np.linalg.solve(np.diag(links.sum(axis=1) + 1e-3) - links, pulls).astype(np.float32)
@@ -105,7 +110,8 @@ class CommonTypes:
 
     def __post_init__(self) -> None:
         #: Each cell's type, or -1. Only cells whose label is exactly one type define that type.
-        self.codes, self._defines = np.full(len(self.points), -1), np.zeros(len(self.points), bool)
+        self.codes = np.full(len(self.points), -1)
+        self._defines = np.zeros(len(self.points), bool)
 
     def add(
         self,
@@ -118,15 +124,20 @@ class CommonTypes:
         are_clusters: bool,
     ) -> None:
         """Give types to the cells `rows`, whose `codes` stand for `labels`. Add the finest studies first."""
-        points, known, found = self.points[rows], list(self.names), self.labels.setdefault(study, {})
+        points = self.points[rows]
+        known = list(self.names)
+        found = self.labels.setdefault(study, {})
         if known:
-            centres, defining = self._centres(self.points), np.flatnonzero(self._defines)
-            routed, means = nearest(points, centres), self._centres(self.scores)
+            centres = self._centres(self.points)
+            defining = np.flatnonzero(self._defines)
+            routed = nearest(points, centres)
+            means = self._centres(self.scores)
             forward = shares_by_group(codes, routed, (len(labels), len(known)))
             back = nearest(self.points[defining], group_means(codes, points, len(labels)))
             backward = shares_by_group(self.codes[defining], back, (len(known), len(labels))).T
         for code, label in enumerate(labels):
-            own, types = codes == code, None
+            own = codes == code
+            types = None
             if label in overrides:
                 types = self._named(overrides[label])
             elif known and are_clusters:
@@ -143,7 +154,8 @@ class CommonTypes:
                 is_free = label not in self.names and not (known and are_clusters)
                 types = self._named(label if is_free else f"{study} {label}")
             if len(types) == 1:
-                self.codes[rows[own]], self._defines[rows[own]] = types[0], True
+                self.codes[rows[own]] = types[0]
+                self._defines[rows[own]] = True
             elif len(types):
                 self.codes[rows[own]] = types[nearest(points[own], centres[types])]
             found[label] = [self.names[code] for code in types]

@@ -142,7 +142,8 @@ def _assemble(
 
 def _check_consistent(model: SimpleNamespace) -> None:
     """What the lengths of axes cannot say."""
-    imputer, features = model.imputer, model.imputer.features
+    imputer = model.imputer
+    features = model.imputer.features
     has_ids = model.gene_ids is None or len(model.gene_ids) == len(model.genes)
     if len(imputer.default_shift) != features.size or model.gene_sds.shape[1] > len(model.genes) or not has_ids:
         raise ValueError("its names and its arrays differ in size")

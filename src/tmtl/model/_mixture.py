@@ -68,7 +68,8 @@ def blend_weights(predictions: Mapping[str, np.ndarray], Y: np.ndarray, prior: M
     residual = np.tensordot(mean.astype(np.float32), errors, 1)
     moves = errors - residual
     flat = moves.reshape(len(moves), -1)
-    gram, slopes = (flat @ flat.T).astype(np.float64), np.vecdot(moves, residual).astype(np.float64)
+    gram = (flat @ flat.T).astype(np.float64)
+    slopes = np.vecdot(moves, residual).astype(np.float64)
     noise = error_variance(gram, slopes) if len(Y) else 0.0
     weights = posterior_mode(gram / noise, slopes.sum(axis=1) / noise, mean, _PRIOR_SD)[0] if noise else mean
     return dict(zip(predictions, weights.tolist(), strict=True))

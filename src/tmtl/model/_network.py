@@ -10,9 +10,14 @@ from ..arrays import measured_mean
 from ._layout import Layout
 
 # These were set on the four tasks of docs/accuracy.md.
-_WIDTH, _BATCH = 256, 128
-_CELLS_PER_STEP, _MIN_STEPS, _MAX_STEPS = 20, 100, 450
-_LEARNING_RATE, _WARM_UP, _WEIGHT_DECAY = 3e-3, 0.1, 0.1
+_WIDTH = 256
+_BATCH = 128
+_CELLS_PER_STEP = 20
+_MIN_STEPS = 100
+_MAX_STEPS = 450
+_LEARNING_RATE = 3e-3
+_WARM_UP = 0.1
+_WEIGHT_DECAY = 0.1
 _INPUT_DROPOUT = 0.4
 _TYPE_LOSS_WEIGHT = 0.03
 
@@ -88,7 +93,8 @@ def train_network(
     scales = np.maximum(measured_mean((Y - means) ** 2, axis=0), 1e-8) ** 0.25
     scales *= np.sqrt(max(float(measured_mean(((Y - means) / scales) ** 2, axis=0).mean()), 1e-8))
     targets = (Y - means) / scales
-    measured, targets = ~np.isnan(targets) / np.float32(len(means)), np.nan_to_num(targets)
+    measured = ~np.isnan(targets) / np.float32(len(means))
+    targets = np.nan_to_num(targets)
     input_scales = 1 / np.maximum(pool[:: len(pool) // 2000 + 1].std(axis=0) / 2, 1)  # tames the leading components
 
     optimizer = _AdamW([pool.shape[1], _WIDTH, _WIDTH, len(means) + n_domains], rng)
@@ -96,14 +102,17 @@ def train_network(
     masks = kept * (input_scales / np.float32(1 - dropout))
     n_steps = n_steps or int(np.clip(len(Y) / _CELLS_PER_STEP, _MIN_STEPS, _MAX_STEPS))
     for step in range(1, n_steps + 1):
-        drawn, start = rng.integers(len(pool), size=batch), rng.integers(7 * batch)
-        X, of = pool.take(drawn, axis=0), rows[drawn]
+        drawn = rng.integers(len(pool), size=batch)
+        start = rng.integers(7 * batch)
+        X = pool.take(drawn, axis=0)
+        of = rows[drawn]
         X *= masks[start : start + batch]
         backpropagate(optimizer.parameters, optimizer.gradients, X, targets[of], measured[of], domains[of])
         optimizer.step(_LEARNING_RATE * min(step / _WARM_UP, (n_steps - step + 1) / (1 - _WARM_UP)) / n_steps)
 
     first, first_bias, second, second_bias, last, last_bias = (array.copy() for array in optimizer.parameters)
-    K, seen = len(means), np.bincount(domains, minlength=n_domains) > 0
+    K = len(means)
+    seen = np.bincount(domains, minlength=n_domains) > 0
     proteins = (last[:, :K] * (scales * measured.any(axis=0)), last_bias[:K] * scales + means)
     logits = (last[:, K:].copy(), np.where(seen, last_bias[K:], np.float32(-np.inf)))
     return Network(first * input_scales[:, None], first_bias, second, second_bias, *proteins, *logits)
@@ -121,7 +130,8 @@ def backpropagate(
     first, first_bias, second, second_bias, last, last_bias = parameters
     layers = [X, _rectified(X, first, first_bias)]
     layers.append(_rectified(layers[1], second, second_bias))
-    slope, K = layers[2] @ last + last_bias, Y.shape[1]
+    slope = layers[2] @ last + last_bias
+    K = Y.shape[1]
     slope[:, :K] = (slope[:, :K] - Y) * weights
     probabilities = softmax(slope[:, K:])
     probabilities[np.arange(len(X)), domains] -= 1
@@ -137,7 +147,8 @@ def backpropagate(
 class _AdamW:
     """All parameters in one vector, updated in place: the update would otherwise cost as much as the gradient."""
 
-    _MOMENTUM, _MEMORY = 0.9, 0.99
+    _MOMENTUM = 0.9
+    _MEMORY = 0.99
 
     def __init__(self, widths: list[int], rng: np.random.Generator) -> None:
         shapes = [shape for fan_in, fan_out in pairwise(widths) for shape in ((fan_in, fan_out), (fan_out,))]

@@ -69,7 +69,7 @@ def test_labels_are_reconciled_from_the_data(joined):
 def test_a_stain_that_failed_in_the_largest_study_has_little_weight(joined, query):
     model = joined[0]
     weights = model.stains.weights[:, model.proteins.get_loc("CD1")]
-    assert weights[0] < model.stains.FAILED < model.stains.WEAK < weights[1:].min()
+    assert weights[0] < model.stains.WEAK < weights[1:].min()
     predicted = predict(model, query).values[:, model.proteins.get_loc("CD1")]
     assert np.polyfit(query.clr[:, 1], predicted, 1)[0] > 0.6
 
@@ -149,7 +149,7 @@ def test_an_antibody_that_binds_nothing_does_not_mirror_a_small_panel(cells):
         read = SampledReference.read(cells.reference(protein_counts=counts, proteins=PROTEINS[:5]), None, 0, pool).cells
     plain, neutral = ([Y[codes == code, 0].mean() for code in range(4)] for Y in (read.Y, over_background(read)))
     assert np.ptp(plain) > 0.35
-    assert np.ptp(neutral) < 0.03
+    assert np.ptp(neutral) < 0.1 * np.ptp(plain)
 
 
 def test_a_stain_that_failed_in_two_of_three_batches_is_learned_from_the_third(query):

@@ -33,8 +33,10 @@ class GeneMap:
 
     def in_shared_genes(self, effects: np.ndarray, shared: Features) -> np.ndarray:
         """Effects of its own genes' z as effects of the shared genes' z. The others are estimated by the components."""
-        own, has = self.features, self.positions >= 0
-        measured, result = own.measured_genes(has), np.zeros((len(shared.means), effects.shape[1]), np.float32)
+        own = self.features
+        has = self.positions >= 0
+        measured = own.measured_genes(has)
+        result = np.zeros((len(shared.means), effects.shape[1]), np.float32)
         squares = shared.variances + shared.means**2
         factor = np.sqrt(
             (1.0 if measured is None else measured.shares[2]) * squares.sum() / squares[self.positions[has]].sum()
@@ -178,7 +180,9 @@ def _shared_genes(studies: Sequence[SampledReference], all_slopes: Sequence[np.n
 
 def gene_slopes(imputer: Imputer, protein_weights: np.ndarray) -> np.ndarray:
     """(genes, columns): a matrix J whose J J' sums the outer products of the model's slopes in each type."""
-    prototypes, mixture, (network,) = imputer.prototypes, imputer.mixture, imputer.networks
+    prototypes = imputer.prototypes
+    mixture = imputer.mixture
+    (network,) = imputer.networks
     sizes = np.bincount(prototypes.domains, prototypes.sizes, len(mixture.coefs)) ** 0.25
     sizes = (sizes / np.linalg.norm(sizes)).astype(np.float32)
     linear = np.hstack(mixture.coefs * protein_weights * sizes[:, None, None])
@@ -195,7 +199,8 @@ def gene_slopes(imputer: Imputer, protein_weights: np.ndarray) -> np.ndarray:
 def with_directions(shared: Features, all_slopes: Sequence[np.ndarray]) -> Features:
     """The features with the combinations of genes that keep most of the slopes, beyond what the components keep."""
     sds = np.sqrt(shared.variances + shared.variances.mean())[:, None]
-    stacked, components = np.hstack(all_slopes) * sds, np.linalg.qr(shared.loadings * sds)[0]
+    stacked = np.hstack(all_slopes) * sds
+    components = np.linalg.qr(shared.loadings * sds)[0]
     stacked -= components @ (components.T @ stacked)
     n_wanted = min(_N_DIRECTIONS, len(sds) - components.shape[1])
     directions = principal_axes(stacked.T, n_wanted)[0] / sds
@@ -210,7 +215,8 @@ def model_in_common_features(
     A is the regression under the covariance V L V' + diag(noise) of z. The means are those of the study's cells, so
     each model sees a cell as its own platform would have measured it.
     """
-    own, is_depth = gene_map.features, np.zeros(shared.size, bool)
+    own = gene_map.features
+    is_depth = np.zeros(shared.size, bool)
     is_depth[shared.depth] = True
     basis = shared.in_genes(np.eye(shared.size, dtype=np.float32)[:, ~is_depth])
     spread = shared.loadings * shared.component_variances
@@ -222,7 +228,9 @@ def model_in_common_features(
     A = np.zeros((shared.size, own.size), np.float32)
     A[~is_depth] = np.linalg.solve(gram, weighted.T @ wanted)
     A[shared.depth, own.depth] = np.diag(np.minimum(shared.depth_sds / own.depth_sds, 1))
-    origin, mixture, (network,) = own_mean - shared_mean @ A, imputer.mixture, imputer.networks
+    origin = own_mean - shared_mean @ A
+    mixture = imputer.mixture
+    (network,) = imputer.networks
     network = replace(network, first=A @ network.first, first_bias=network.first_bias + origin @ network.first)
     mixture = replace(mixture, coefs=A @ mixture.coefs, intercepts=mixture.intercepts + origin @ mixture.coefs)
     return replace(imputer, networks=(network,), mixture=mixture)

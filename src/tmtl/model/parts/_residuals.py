@@ -18,7 +18,8 @@ _PENALTY = 0.2
 _PRIOR_CELLS = 200  # without correlation, so that a few held-out cells teach little
 _TYPE_PRIOR_CELLS = 5
 _MAX_DEPARTURE = 4  # in SDs; beyond it are aggregates of antibody
-_SOUND_SHARE, _MIN_AGREEMENT = 0.7, 0.3
+_SOUND_SHARE = 0.7
+_MIN_AGREEMENT = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +85,16 @@ class Residuals:
     @classmethod
     def fit(cls, evidence: Evidence, base: Self | None) -> Self:
         """Pool the batches' covariances, with little weight on failed stains. A base's fill in for few cells."""
-        cells, held_out, n = evidence.cells, evidence.of_cells, len(evidence.proteins)
+        cells = evidence.cells
+        held_out = evidence.of_cells
+        n = len(evidence.proteins)
         groups = held_out_groups(cells.batches, cells.studies, held_out.rows)[held_out.rows]
         logs = np.log1p(cells.protein_counts[held_out.rows], dtype=np.float32)
         logs[np.isnan(held_out.observed)] = np.nan
         weights = (evidence.stain_weights[cells.batches[held_out.rows]] * ~np.isnan(logs)).astype(np.float32)
-        u, e, agreement = np.zeros_like(logs), np.zeros_like(logs), np.zeros(n)
+        u = np.zeros_like(logs)
+        e = np.zeros_like(logs)
+        agreement = np.zeros(n)
         for group in np.unique(groups):
             rows = np.flatnonzero(groups == group)
             given = held_out.predicted[rows], held_out.routed[rows]
@@ -97,8 +102,10 @@ class Residuals:
             errors = Departures.fit(held_out.observed[rows], *given, cells.n_domains)
             e[rows] = errors(held_out.observed[rows], *given) * errors.sds
             agreement += np.nan_to_num(pearson(given[0], logs[rows])) * weights[rows].sum(axis=0)
-        u, e = u * weights, e * weights
-        sums, sizes = [u.T @ u, u.T @ e, agreement], [weights.T @ weights] * 2 + [weights.sum(axis=0)]
+        u = u * weights
+        e = e * weights
+        sums = [u.T @ u, u.T @ e, agreement]
+        sizes = [weights.T @ weights] * 2 + [weights.sum(axis=0)]
         arrays = []
         for name, total, size in zip(cls.LAYOUT, sums, sizes, strict=True):
             prior = 0 if base is None else np.pad(getattr(base, name), (0, n - len(base.agreement)))
@@ -113,7 +120,8 @@ class Residuals:
 
         A stain of weight w is taken for w parts of the reference's departure, and noise that makes up its variance.
         """
-        logs, own = np.log1p(counts), predicted[:, columns]
+        logs = np.log1p(counts)
+        own = predicted[:, columns]
         chance = 2 / np.sqrt(np.maximum((~np.isnan(logs)).sum(axis=0), 1))
         expected = _SOUND_SHARE * np.maximum(self.agreement[columns], _MIN_AGREEMENT)
         weights = np.clip((np.nan_to_num(pearson(own, logs)) - chance) / expected, 0, 1)
@@ -135,6 +143,7 @@ def _likeness(departures: np.ndarray, covariance: np.ndarray) -> float:
     noise are no evidence of that.
     """
     pairs = np.triu_indices(len(covariance), 1)
-    here, there = (departures.T @ departures / len(departures))[pairs], covariance[pairs]
+    here = (departures.T @ departures / len(departures))[pairs]
+    there = covariance[pairs]
     noise = (len(here) + 1) / len(departures)
     return float(max(here @ there + noise, 0) ** 2 / ((here @ here + noise) * (there @ there + noise)))

@@ -7,7 +7,9 @@ from .._reference import TrainingCells
 
 # These were set on the four tasks of docs/accuracy.md.
 _MAX_GENE_FACTOR_SD = 1.4
-_N_PLATFORMS, _POOL_CELLS, _MAX_COPIES = 256, 16_000, 8
+_N_PLATFORMS = 256
+_POOL_CELLS = 16_000
+_MAX_COPIES = 8
 _BLOCK_CELLS = 1024
 
 
@@ -25,7 +27,8 @@ def on_other_platforms(
     `offsets` is what was subtracted from each batch's features.
     """
     n_copies = n_copies or int(np.clip(round(_POOL_CELLS / len(cells)), 1, _MAX_COPIES))
-    rows, measured = np.tile(np.arange(len(cells)), n_copies), features.measured_genes(present)
+    rows = np.tile(np.arange(len(cells)), n_copies)
+    measured = features.measured_genes(present)
     sds = rng.uniform(0, _MAX_GENE_FACTOR_SD, (_N_PLATFORMS, 1)).astype(np.float32)
     factors = np.exp(sds * rng.standard_normal((_N_PLATFORMS, cells.counts.shape[1]), dtype=np.float32))
     pool = np.empty((len(rows), features.size), np.float32)

@@ -60,8 +60,10 @@ class BatchEffects:
 
 def _stains(cells: TrainingCells, offsets: np.ndarray) -> list[np.ndarray]:
     """The fields from `Y` on, by alternating least squares on the means m_bt = o_b + gain_b level_t."""
-    n_batches, values = len(offsets), np.nan_to_num(cells.Y)
-    groups, shape = cells.batches * cells.n_domains + cells.domains, (n_batches, cells.n_domains, -1)
+    n_batches = len(offsets)
+    values = np.nan_to_num(cells.Y)
+    groups = cells.batches * cells.n_domains + cells.domains
+    shape = (n_batches, cells.n_domains, -1)
     sizes, sums, squares = (
         group_sums(groups, terms, n_batches * cells.n_domains).reshape(shape).astype(np.float64)
         for terms in ((~np.isnan(cells.Y)).astype(np.float32), values, values**2)
@@ -70,15 +72,19 @@ def _stains(cells: TrainingCells, offsets: np.ndarray) -> list[np.ndarray]:
     def mean(terms: np.ndarray, weights: np.ndarray, axis: int) -> np.ndarray:
         return (weights * terms).sum(axis, keepdims=True) / np.maximum(weights.sum(axis, keepdims=True), 1e-12)
 
-    means, totals, freedom = sums / np.maximum(sizes, 1), sizes.sum(1, keepdims=True), (sizes - 1).clip(0)
+    means = sums / np.maximum(sizes, 1)
+    totals = sizes.sum(1, keepdims=True)
+    freedom = (sizes - 1).clip(0)
     scatter = (squares - sums * means).clip(0) / np.maximum(freedom, 1)
-    own, freedom = mean(scatter, freedom, 1), freedom.sum(1, keepdims=True)
+    own = mean(scatter, freedom, 1)
+    freedom = freedom.sum(1, keepdims=True)
     # Halfway to the usual noise, or a stain without counts would pass for a precise one.
     noise = mean(own, freedom, 0) * (1 + _NOISE_PRIOR_CELLS / (freedom + _NOISE_PRIOR_CELLS)) / 2 + 1e-8
     noise = noise + own * freedom / (freedom + _NOISE_PRIOR_CELLS) / 2
     shared = sizes / (1 + sizes / _MAX_TYPE_CELLS) * ((sizes > 0).sum(0) > 1)
 
-    gains, intercepts = np.ones_like(noise), offsets[:, None].astype(np.float64)
+    gains = np.ones_like(noise)
+    intercepts = offsets[:, None].astype(np.float64)
     for step in range(_GAIN_STEPS + 1):
         ratios = gains**2 / noise
         best = mean(ratios, totals * ratios**2, 0)
@@ -106,7 +112,9 @@ def additive_offsets(
     The ridge of one cell leaves a difference with the types where batches share none.
     """
     offsets = np.zeros((n_batches, values.shape[1]), np.float32)
-    groups, shape, missing = batches * n_domains + domains, (n_batches, n_domains, -1), np.isnan(values)
+    groups = batches * n_domains + domains
+    shape = (n_batches, n_domains, -1)
+    missing = np.isnan(values)
     sums = group_sums(groups, np.nan_to_num(values) if missing.any() else values, n_batches * n_domains).reshape(shape)
     if missing.any():
         counts = group_sums(groups, (~missing).astype(np.float32), n_batches * n_domains)

@@ -57,7 +57,8 @@ class Members:
     def fit(cls, cells: TrainingCells, context: FitContext) -> Self:
         """Fit every member."""
         offsets = BatchEffects.fit(cells, context.n_batches)
-        cells, submit = offsets.for_fitting(cells), context.workers.submit
+        cells = offsets.for_fitting(cells)
+        submit = context.workers.submit
         network = _start_network(cells, context, offsets)  # the longest first
         order = np.argsort(-np.bincount(cells.domains, minlength=cells.n_domains), kind="stable")
         fits = {domain: submit(TypeRegression, cells, domain, context.features) for domain in order}
@@ -121,7 +122,8 @@ def _transfer(
     regressions: Mapping[int, Future[TypeRegression]], own: Sequence[TypeModel], context: FitContext
 ) -> dict[int, TypeModel]:
     """The transfer models of some types, with all other types' own models and the base's as sources."""
-    read, models = read_features(context.features), [model.coef for model in own]
+    read = read_features(context.features)
+    models = [model.coef for model in own]
     sources = np.array(
         [coef.take(read, axis=0) for coef in (*models, *(() if context.sources is None else context.sources))]
     )
@@ -134,7 +136,8 @@ def gene_sds(cells: TrainingCells, features: Features) -> np.ndarray:
     sums = np.zeros((3, cells.n_domains, len(features.means)))
     for study, present in enumerate(cells.present):
         own = np.flatnonzero(cells.studies == study)
-        values, domains = features.normalize(cells.counts[own], features.measured_genes(present))[0], cells.domains[own]
+        values = features.normalize(cells.counts[own], features.measured_genes(present))[0]
+        domains = cells.domains[own]
         sums[0] += np.bincount(domains, minlength=cells.n_domains)[:, None] * present
         sums[1:] += [group_sums(domains, with_values(values, values.data**k), cells.n_domains) for k in (1, 2)]
     means, squares = sums[1:] / np.maximum(sums[0], 1)

@@ -39,7 +39,8 @@ class SampledReference:
     ) -> Self:
         """About `n_wanted` cells at most, in features of their own or in those of `base`."""
         n_cells = reference.counts.shape[0]
-        (labels, domains), (names, batches) = encode(reference.domains, n_cells), encode(reference.batches, n_cells)
+        (labels, domains) = encode(reference.domains, n_cells)
+        (names, batches) = encode(reference.batches, n_cells)
         if len(labels) > MAX_DOMAINS:
             raise ValueError(
                 f"There are {len(labels):,} cell types, and the limit is {MAX_DOMAINS:,}. Use another domain_key."
@@ -65,7 +66,8 @@ class SampledReference:
 
     def with_usable_types(self) -> Self:
         """With clusters if there are no labels, and with types that are too small inside their nearest."""
-        features, rng = self.context.features, np.random.default_rng(self.context.seed)
+        features = self.context.features
+        rng = np.random.default_rng(self.context.seed)
         cells, labels, small = _with_usable_types(self.cells, self.labels, features, rng)
         n_bytes = 4 * features.size * (3 * len(cells) + 12 * len(labels) * cells.Y.shape[1])
         require_memory(n_bytes, f"Training on {len(labels):,} cell types", "Merge cell types, or keep fewer proteins.")

@@ -79,9 +79,12 @@ def median_depth(cells: TrainingCells, gene_shares: np.ndarray) -> float:
 
 
 def _from_scratch(study: SampledReference) -> Model:
-    cells, features, ids = study.cells, study.context.features, study.reference.gene_ids
+    cells = study.cells
+    features = study.context.features
+    ids = study.reference.gene_ids
     detection = study.context.workers.submit(lowest_detection, cells)
-    fit, proteins = ReferenceFit.fit(cells, study.context), pd.Index(study.reference.proteins, dtype=object)
+    fit = ReferenceFit.fit(cells, study.context)
+    proteins = pd.Index(study.reference.proteins, dtype=object)
     return Model(
         genes=study.genes,
         gene_ids=None if ids is None else pd.Index(ids, dtype=object)[features.columns],

@@ -13,7 +13,8 @@ from .._reference import TrainingCells
 
 _MIN_CELLS = 3
 # Further genes and sources cost more time than they add; the components still carry every gene.
-_N_GENES, _N_SOURCES = 750, 3
+_N_GENES = 750
+_N_SOURCES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +39,10 @@ class TypeRegression:
     def __init__(self, cells: TrainingCells, domain: int, features: Features | None = None) -> None:
         """With `features`, only the first of its genes are read."""
         rows = np.flatnonzero(cells.domains == domain)
-        X, Y = cells.X[rows], cells.Y[rows]
-        self._domain, self._shape = domain, (X.shape[1], Y.shape[1])
+        X = cells.X[rows]
+        Y = cells.Y[rows]
+        self._domain = domain
+        self._shape = (X.shape[1], Y.shape[1])
         self._variances = X.var(axis=0) if len(X) else np.zeros(X.shape[1], np.float32)
         self._read = np.arange(X.shape[1]) if features is None else read_features(features)
         X = X if len(self._read) == X.shape[1] else X.take(self._read, axis=1)
@@ -65,11 +68,13 @@ class TypeRegression:
         return self._model(fit)
 
     def _model(self, fit: Callable[[DomainRegression, np.ndarray], np.ndarray]) -> TypeModel:
-        coef, intercept = np.zeros(self._shape, np.float32), np.zeros(self._shape[1], np.float32)
+        coef = np.zeros(self._shape, np.float32)
+        intercept = np.zeros(self._shape[1], np.float32)
         measured = np.zeros(self._shape[1], bool)
         for proteins, x_mean, y_mean, regression in self._parts:
             coef[np.ix_(self._read, proteins)] = part = fit(regression, proteins)
-            intercept[proteins], measured[proteins] = y_mean - x_mean @ part, True
+            intercept[proteins] = y_mean - x_mean @ part
+            measured[proteins] = True
         return TypeModel(coef, intercept, measured, self._variances)
 
 

@@ -15,11 +15,16 @@ from ._members import FitContext, Members
 
 # Few cells are cross-validated and then all fitted. Of many, one part stays out for good, except in small types:
 # fitting twice would double the time, and gains about 0.002 in correlation.
-_CROSS_VALIDATED_CELLS, _N_FOLDS = 600, 3
-_REFITTED_CELLS, _REFITTED_TYPE_CELLS = 3000, 300
-_HELD_OUT_SHARE, _MAX_HELD_OUT = 0.2, 200  # of each type
+_CROSS_VALIDATED_CELLS = 600
+_N_FOLDS = 3
+_REFITTED_CELLS = 3000
+_REFITTED_TYPE_CELLS = 300
+_HELD_OUT_SHARE = 0.2  # of each type
+_MAX_HELD_OUT = 200
 # What is fitted and what is predicted when batches are held out.
-_FOLD_TRAINING_CELLS, _FOLD_QUERY_CELLS, _MIN_FOLD_CELLS = 6000, 8000, 50
+_FOLD_TRAINING_CELLS = 6000
+_FOLD_QUERY_CELLS = 8000
+_MIN_FOLD_CELLS = 50
 _OWN_ALIGNMENT_CELLS = 1000
 
 #: From one fit: an imputer, which routes and holds the networks, and the mixtures to choose among.
@@ -40,16 +45,19 @@ class Validated:
         masks = held_out_masks(cells.domains, np.random.default_rng([context.seed, 3]))
         folds = [Members.fit(cells.take(np.flatnonzero(~held_out)), context) for held_out in masks]
         final = _final_members(cells, context, folds[-1])
-        predictions, parts = [], []
+        predictions = []
+        parts = []
         for held_out, members in zip(masks, folds, strict=True):
             tested = members.offsets.remove(cells.take(np.flatnonzero(held_out)))
             imputer, mixtures = candidates(members)
             probabilities, *routing = imputer.route(tested.X)
             jobs = {name: context.workers.submit(m.predict, tested.X, *routing) for name, m in mixtures.items()}
             predictions.append({name: job.result() for name, job in jobs.items()})
-            rows, routed = np.flatnonzero(held_out), probabilities.argmax(axis=1)
+            rows = np.flatnonzero(held_out)
+            routed = probabilities.argmax(axis=1)
             parts.append(HeldOut(tested.Y, tested.Y, tested.domains, routed, tested.batches, rows, np.zeros(len(rows))))
-        joined, by_member = HeldOut.joined(parts), {m: np.concatenate([p[m] for p in predictions]) for m in prior}
+        joined = HeldOut.joined(parts)
+        by_member = {m: np.concatenate([p[m] for p in predictions]) for m in prior}
         weights = blend_weights(by_member, joined.observed, prior)
         blended = np.maximum(sum(weight * by_member[name] for name, weight in weights.items()), 0)
         return cls(final, weights, replace(joined, predicted=blended))
@@ -72,7 +80,8 @@ def held_out_masks(domains: np.ndarray, rng: np.random.Generator) -> list[np.nda
 
 def batch_halves(batches: np.ndarray) -> np.ndarray:
     """For each cell, which of two halves of about equal size its batch is in."""
-    sizes, totals = np.bincount(batches), [0, 0]
+    sizes = np.bincount(batches)
+    totals = [0, 0]
     halves = np.empty(len(sizes), np.intp)
     for batch in np.argsort(-sizes, kind="stable"):
         halves[batch] = np.argmin(totals)
@@ -88,13 +97,17 @@ def across_batches(cells: TrainingCells, context: FitContext, blended: Callable[
     """
     has_samples = cells.samples.max() > 0
     groups = cells.samples + 1 if has_samples and not cells.batches.any() else cells.batches
-    halves, rng, parts = batch_halves(groups), np.random.default_rng([context.seed, 4]), []
+    halves = batch_halves(groups)
+    rng = np.random.default_rng([context.seed, 4])
+    parts = []
     if np.bincount(halves, minlength=2).min() < _MIN_FOLD_CELLS:
         return None
     others = (np.flatnonzero(halves != half) for half in (0, 1))
     samples = (rows[balanced_rows(cells.domains[rows], rng, _FOLD_TRAINING_CELLS)] for rows in others)
     for half, members in enumerate([Members.fit(cells.take(rows), context) for rows in samples]):
-        imputer, training, held_out = blended(members), members.cells, np.flatnonzero(halves == half)
+        imputer = blended(members)
+        training = members.cells
+        held_out = np.flatnonzero(halves == half)
         # A type or a protein that the other half lacks would score what the final model is not: ignorant of it.
         unseen = np.isnan(training.Y).all(axis=0)
         held_out = held_out[np.isin(cells.domains[held_out], training.domains)]

@@ -23,7 +23,8 @@ logger = logging.getLogger(__name__)
 
 _CHECKED_CELLS = 1000
 #: An antibody contradicts the base if it follows another protein this closely, and its own by this much less.
-_CLOSE, _GAP = 0.6, 0.5
+_CLOSE = 0.6
+_GAP = 0.5
 _STANDARD_ERRORS = 4  # of that gap, since a small pilot follows one of many proteins by chance
 
 
@@ -112,10 +113,13 @@ def _warn_of_contradictions(
         if measured.sum() <= 3:
             continue
         r = unit_columns(scales[measured, column]).T @ unit_columns(predicted[measured])
-        own, best, other = r[:, positions[column]].max(), r.min(axis=0).max(), theirs[r.min(axis=0).argmax()]
+        own = r[:, positions[column]].max()
+        best = r.min(axis=0).max()
+        other = theirs[r.min(axis=0).argmax()]
         fisher_gap = np.diff(np.arctanh(np.clip([own, best], -0.999, 0.999)))[0]
         if best >= _CLOSE and best - own >= _GAP and fisher_gap * np.sqrt(measured.sum() - 3) >= _STANDARD_ERRORS:
-            name, match = pilot.proteins[column], theirs[positions[column]]
+            name = pilot.proteins[column]
+            match = theirs[positions[column]]
             findings.append(f"{name!r} follows its {other!r} (r = {best:.2f}), and not its {match!r} (r = {own:.2f})")
     if findings:
         warn(

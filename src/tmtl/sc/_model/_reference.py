@@ -148,7 +148,8 @@ def _keep_cells(
 
     def keep(mask: np.ndarray, reason: str) -> pd.DataFrame:
         left_out[reason] = int((~mask).sum())
-        rna.rows, prot.rows = rna.rows[mask], prot.rows[mask]
+        rna.rows = rna.rows[mask]
+        prot.rows = prot.rows[mask]
         return labels[mask]
 
     for key in labels.columns:

@@ -30,7 +30,7 @@ def load_model(model: str | PathLike[str], *, n_jobs: int | None = None, progres
     Parameters
     ----------
     model
-        ``"human_immune"``, the model of eight studies that comes with tmtl; the file that ``model.save`` or ``tmtl
+        ``"human_immune"``, the model of ten studies that comes with tmtl; the file that ``model.save`` or ``tmtl
         train`` wrote; or a data set's name (such as ``"liu2021_pbmc"``) or manifest. A data set is trained on at first
         use, with its cell types, batches and donors and without its isotype controls. The model is then kept in
         ``TMTL_CACHE_DIR``, or else in the system's folder for caches.

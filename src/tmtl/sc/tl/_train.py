@@ -68,6 +68,7 @@ def train(
         Proteins to leave out, such as isotype controls and hashtags.
     antibodies
         The antigen of each antibody that :func:`tmtl.sc.get.antibodies` gets wrong, or `None` to match it to nothing.
+        With one study, the protein takes that name.
     cell_types
         The type that a label stands for, or `None` to have its cells labelled from the data; ``"*"`` is any label
         that would become a new type. Other labels of several studies, or of a pilot and its base, are reconciled from
