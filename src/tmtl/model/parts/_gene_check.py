@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import group_sums, with_values
 from .._evidence import Evidence
-from ._own_genes import _located
+from ._own_genes import located_genes
 
 # A type lacks a gene that under this share of its cells show, if another type shows it this many times as often.
 _SILENT_SHARE = 0.005
@@ -25,7 +25,7 @@ def checked_by_genes(
     evidence: Evidence, intercepts: np.ndarray, slopes: np.ndarray, is_unsure: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (types, proteins) curves, with those of the `is_unsure` proteins moved where their genes say so."""
-    columns = _located(evidence, None)[1]
+    columns = located_genes(evidence, None)[1]
     shares = _detection(evidence, columns)
     is_silent = (shares < _SILENT_SHARE) & (_SILENT_FOLD * shares < np.fmax.reduce(shares, axis=0))
     means, sds = _moments_by_type(evidence)

@@ -89,7 +89,7 @@ class OwnGenes:
     @classmethod
     def fit(cls, evidence: Evidence, base: Self | None) -> Self | None:
         """From evidence that lacks the term. None if no protein has a gene."""
-        further_genes, columns = _located(evidence, base)
+        further_genes, columns = located_genes(evidence, base)
         if (columns < 0).all():
             return None
         cells = evidence.cells
@@ -190,7 +190,7 @@ def _levels(counts: np.ndarray) -> np.ndarray:
     return counts / (counts + 1)
 
 
-def _located(evidence: Evidence, base: OwnGenes | None) -> tuple[np.ndarray, np.ndarray]:
+def located_genes(evidence: Evidence, base: OwnGenes | None) -> tuple[np.ndarray, np.ndarray]:
     """The further genes, and each protein's column. A base's proteins keep their genes."""
     gene_of = {}
     for reference in evidence.references:
