@@ -87,8 +87,11 @@ def test_cosmx_names_a_cell_by_its_field_and_its_number(tmp_path):
 
 
 def test_cosmx_columns_may_stand_anywhere_and_be_spelled_otherwise(tmp_path):
-    (tmp_path / "a.csv").write_text("CD4,LYZ,Cell Id,FOV\n1,2,1.0,1.0\n3,4,2.0,1.0\n5,6,1.0,2.0\n7,8,2.0,2.0\n")
+    (tmp_path / "a.csv").write_text("CD4,LYZ,Cell Id,FOV\n1,2,1.0,1.0\n3,4,2e+00,1.0\n5,6,1.0,2.0\n7,8,2.0,2.0\n")
     assert ts.read(tmp_path / "a.csv")["rna"].to_df()["CD4"].to_dict() == {"1_1": 1, "2_1": 3, "1_2": 5, "2_2": 7}
+    (tmp_path / "a.csv").write_text("fov,cell_ID,CD4,LYZ\n1,1,1,2\nNA,2,3,4\n")
+    with pytest.raises(ValueError, match="'2', 'NA' for a cell's number and its field"):
+        ts.read(tmp_path / "a.csv")
 
 
 def test_one_of_several_tables_of_spatialdata_must_be_named(tmp_path):

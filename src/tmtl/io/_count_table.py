@@ -69,7 +69,7 @@ def read_count_table(path: Path, encoding: str | None) -> AnnData:
             require_memory(16 * sum(map(len, values)), f"Reading {path}", "Split it, or convert it to .h5ad.")
     numbers.finish()
     describing = pd.DataFrame(descriptions, dtype=object), [header[column] for column in described]
-    imaged = imaged_cells(*describing)
+    imaged = imaged_cells(path, *describing)
     obs, corner = _row_annotations(path, *describing) if imaged is None else (imaged, "cell")
 
     bounds = np.cumsum([0, *map(len, values)])

@@ -3,18 +3,20 @@
 import logging
 import re
 from collections.abc import Sequence
+from pathlib import Path
 
 import pandas as pd
 from anndata import AnnData
 
+from tmtl._text import sample
 from tmtl.io._delimited import Row
+from tmtl.io._files import InputError
 
 logger = logging.getLogger(__name__)
 
 # Newer exports also have cell_id, a name such as c_1_3_12, so the exact spelling is tried first.
 _CELL_COLUMNS = (re.compile("cell_ID"), re.compile(r"cell[-_. ]?id", re.IGNORECASE))
 _FIELD_COLUMN = re.compile("fov", re.IGNORECASE)
-_WHOLE_NUMBER = re.compile(r"(\d+)(?:[.,]0+)?")
 _NO_CELL = "0"  # the transcripts of a field that lie in no cell
 
 
@@ -27,17 +29,23 @@ def naming_columns(header: Sequence[str]) -> list[int]:
 
 def _cell_name(row: Sequence[str], columns: Sequence[int]) -> str:
     """Such as 12_3, for cell 12 of field 3. Empty unless both are numbers."""
-    numbers = [_WHOLE_NUMBER.fullmatch(row[column]) if column < len(row) else None for column in columns]
-    return "_".join(number[1] for number in numbers if number) if all(numbers) else ""
+    try:
+        numbers = [float(row[column].replace(",", ".")) for column in columns]
+    except (IndexError, ValueError):
+        return ""
+    return "_".join(f"{number:.0f}" for number in numbers) if all(map(float.is_integer, numbers)) else ""
 
 
-def imaged_cells(descriptions: pd.DataFrame, header: Sequence[str]) -> pd.DataFrame | None:
+def imaged_cells(path: Path, descriptions: pd.DataFrame, header: Sequence[str]) -> pd.DataFrame | None:
     """The describing columns of such a table under the cells' names. None for any other table."""
     if not (columns := naming_columns(header)):
         return None
     names = [_cell_name(row, columns) for row in descriptions.to_numpy().tolist()]
-    if not all(names):  # other instruments give each cell a name of its own
+    if not any(names):  # other instruments give each cell a name of its own
         return None
+    if "" in names:
+        found = sample(descriptions.iloc[names.index(""), columns])
+        raise InputError(f"{path} has {found} for a cell's number and its field of view. Write whole numbers there.")
     table = descriptions.set_axis([name.replace("/", "_") for name in header], axis=1).astype("category")
     return table.drop(columns="", errors="ignore").set_axis(names)
 

@@ -14,7 +14,7 @@ logger = logging.getLogger(__name__)
 _GROUP_WORD = re.compile(
     r"[a-z]*(cluster(ing)?|type|class|group|label)(e?s)?"
     r"|(leiden|louvain|res|ident(ity)?|(sub|bio)?(batch|donor|patient|subject|sample|lane|pool|plate|well|site)"
-    r"|condition|replicate|barcode)(e?s|id|no|num|number|name|code)?"
+    r"|fov|condition|replicate|barcode)(e?s|id|no|num|number|name|code)?"
 )
 _SCORE_WORD = re.compile(r"[a-z]*(score|count)s?|prob(s|ability)?|conf(idence)?")
 _SHARE_WORD = re.compile(r"n|pct|percent(age)?|frac(tion)?")
