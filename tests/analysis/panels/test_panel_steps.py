@@ -75,15 +75,13 @@ def test_the_screen_keeps_a_faint_gene_that_matters_among_loud_ones_that_do_not(
     assert set(columns[1:3]) == {150, 170}
 
 
-def test_rare_types_and_the_neighbours_of_a_target_weigh_more():
+def test_rare_types_and_targets_weigh_more():
     types = np.repeat([0, 1, 2], [1600, 400, 100])
     weights = type_weights(types)
     assert weights[-1] / weights[0] == pytest.approx(2)
 
-    X = np.random.default_rng(0).normal(size=(2100, 5)) + np.array([0, 10, 12])[types, None]
-    targeted = target_weights(candidates_of(X, X, types), np.array([2]))
-    added = np.bincount(types, targeted - weights / 2) / len(types)
-    np.testing.assert_allclose(added, [0, 0.25, 0.25], atol=1e-5)
+    added = target_weights(types, np.array([1, 2])) - weights / 2
+    np.testing.assert_allclose(np.bincount(types, added) / len(types), [0, 0.25, 0.25], atol=1e-5)
 
 
 def test_a_type_of_few_samples_is_not_held_out_whole():

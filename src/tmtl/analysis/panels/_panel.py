@@ -53,7 +53,7 @@ def _choose(cells: Cells, request: PanelRequest) -> tuple[np.ndarray, list[np.nd
         raise ValueError("No protein varies within a cell type. Check the antibodies' counts, and `domain_key`.")
     fitted = fitted_proteins(candidates, n_genes)
     if request.targets:
-        candidates = replace(candidates, weights=target_weights(candidates, request.target_codes))
+        candidates = replace(candidates, weights=target_weights(cells.types, request.target_codes))
     order = order_genes(candidates, fitted, n_genes, _OVERALL_WEIGHT_WITH_TARGETS if request.targets else 1.0)
     measured = Contrasts.of(cells.measurement(request.proteins).values(), cells, candidates.weights)
     return candidates.columns[order], served_proteins(candidates, order, measured)
