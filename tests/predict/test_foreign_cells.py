@@ -39,3 +39,11 @@ def test_stray_counts_of_their_markers_make_no_neutrophil(ready, marker_counts):
         novel = ts.tl.predict(blood(ready, marker_counts), ready).obs["tmtl_novel"]
     assert not [w for w in caught if "neutrophil" in str(w.message)]
     assert novel[:60].mean() < 0.2
+
+
+def test_sorted_monocytes_are_not_taken_for_mixtures(ready, real_data_dir):
+    """Their platform spreads them over several myeloid types, but none of those excludes the others."""
+    rna = ts.read(real_data_dir / "stuart2019_bmcite.h5mu")["rna"]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        ts.tl.predict(rna[rna.obs["cell_type"] == "CD14 Mono"][:500].copy(), ready)
+    assert not [w for w in caught if "mixtures" in str(w.message)]

@@ -10,6 +10,7 @@ from scipy import sparse
 from ...arrays import Features, MeasuredGenes, blocks, spread_rows
 from .._prototypes import Prototypes, responsibilities
 from ._composition import Composition, weighted_variance
+from ._mixtures import mixed_share
 from ._novelty import DOUBTFUL_SHARE, DROPLET_SHARE, Markers, NoveltyLimits, usual_genes
 from ._smoothing import Smoother
 
@@ -119,7 +120,7 @@ def fit_alignment(
         alignment,
         distance=_distance(found, present, features),
         fit=found.fit_of_cells,
-        mixed_share=found.mixed_share(scores, prototypes),
+        mixed_share=mixed_share(found, cells, scores, present, prototypes),
     )
     if not align:
         scores += default_shift[features.components]

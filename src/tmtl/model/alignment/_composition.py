@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ...arrays import group_sums
-from .._clusters import group_means, lloyd_centres, nearest, spread_seeds
+from .._clusters import lloyd_centres, nearest, spread_seeds
 from .._prototypes import Prototypes
 from ._deconvolution import MAD_TO_SD, deconvolve
 
@@ -15,11 +15,6 @@ _MAX_CLUSTERS = 24
 _CELLS_PER_CLUSTER = 3
 _MIN_CLUSTER_CELLS = 5
 _LLOYD_STEPS = 5
-# A cluster is one of mixtures if two draws from its mix are of distant types this often, and if those types vary
-# this many times as much as its barcodes do.
-_MIXED_PAIRS = 0.35
-_MIXED_RATIO = 3.0
-_PRIOR_BARCODES = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,24 +73,6 @@ class Composition:
         centres = prototypes.scores @ prototypes.whitening
         of_query = weighted_variance(self.mixes @ centres, np.bincount(self.codes, self.cell_weights))
         return (of_query + 1) / (weighted_variance(centres, prototypes.sizes / prototypes.sizes.sum()) + 1)
-
-    def mixed_share(self, scores: np.ndarray, prototypes: Prototypes) -> float:
-        """The share of the barcodes in clusters whose counts are of very different types, while they are all alike.
-
-        A cluster of single cells varies at least as much as the types in it do.
-        """
-        centres = prototypes.scores @ prototypes.whitening
-        of_types = np.array([weighted_variance(centres, mix) for mix in self.mixes])
-        even = np.sqrt(prototypes.sizes) / np.sqrt(prototypes.sizes).sum()
-        are_distant = prototypes.squared_distances(prototypes.scores) > weighted_variance(centres, even)
-        distant_pairs = np.vecdot(self.mixes @ are_distant, self.mixes)
-        points = scores @ prototypes.whitening
-        deviations = points - group_means(self.codes, points, len(self.mixes))[self.codes]
-        # A few barcodes are taken to vary as a prototype's cells do: by one in each direction.
-        squares = np.bincount(self.codes, np.vecdot(deviations, deviations)) + _PRIOR_BARCODES * points.shape[1]
-        of_barcodes = squares / (np.bincount(self.codes) - 1 + _PRIOR_BARCODES)
-        is_mixed = (distant_pairs > _MIXED_PAIRS) & (of_types > _MIXED_RATIO * of_barcodes)
-        return float((is_mixed & ~self.is_foreign)[self.codes].mean())
 
 
 def weighted_variance(points: np.ndarray, weights: np.ndarray) -> float:
