@@ -59,6 +59,16 @@ def warn_of_given_antibodies(predicted: AnnData) -> None:
         )
 
 
+def warn_of_padded_cells(predicted: AnnData) -> None:
+    """Repeat what `predict` found, since a few padded genes move single proteins and hardly the negative controls."""
+    if len(genes := predicted.uns["tmtl"].get("padded_genes", ())):
+        warn(
+            f"Some of the predicted cells had {len(genes)} genes filled with zeros ({sample(genes)}), as when files "
+            "with different genes are joined. That gives false discoveries if it goes with the condition. Keep the "
+            'genes that all samples have (join="inner"), and predict again.'
+        )
+
+
 def warn_of_alignment(predicted: AnnData, design: Design) -> None:
     """Correcting batches apart removes their differences, and with them any condition that they hold."""
     record = predicted.uns["tmtl"]

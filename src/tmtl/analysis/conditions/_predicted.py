@@ -12,7 +12,7 @@ from tmtl._text import sample, warn
 from tmtl.analysis import as_prediction, group_means, novel_cells, warn_if_rescaled
 from tmtl.data import find_counts, matrix_of
 
-from ._cautions import warn_of_alignment, warn_of_given_antibodies, warn_of_novel_cells
+from ._cautions import warn_of_alignment, warn_of_given_antibodies, warn_of_novel_cells, warn_of_padded_cells
 from ._controls import ControlFindings
 from ._design import Design, DesignKeys
 from ._estimates import Estimates, Pseudobulks, groups_of
@@ -73,6 +73,7 @@ def compare_predicted(predicted: AnnData, keys: DesignKeys) -> pd.DataFrame:
     warn_of_novel_cells(novel, groups, design)
     warn_of_alignment(predicted, design)
     warn_of_given_antibodies(predicted)
+    warn_of_padded_cells(predicted)
     warn_if_rescaled(predicted, "the model's errors")
 
     # The controls are judged within the model's types: in a mixed group, they would follow its composition.

@@ -117,6 +117,11 @@ class QuerySampler:
         expected = self.query.expected
         return expected.genes.names[expected.is_feature & ~self.present]
 
+    @property
+    def partly_padded(self) -> pd.Index:
+        """The genes that were filled with zeros in some cells of a batch, and whose zeros are taken for real."""
+        return self.query.expected.genes.names[[] if self._padded_cells is None else self._padded_cells.genes]
+
     def lacks(self) -> str:
         """A sentence on the missing features, without its full stop."""
         expected, missing = self.query.expected, self.missing
