@@ -20,8 +20,8 @@ import anndata
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from held_out_studies import model_without
-from real_data import ALL_NAMES, cells_of, load
+from held_out_studies import NAMES, model_without
+from real_data import cells_of, load
 from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
 from sklearn.model_selection import StratifiedKFold
@@ -165,10 +165,10 @@ def random_gates(predicted):
         yield not ts.tl.sort_gates(predicted, "drawn", True).empty
 
 
-def accuracy(scale):
+def accuracy(names, scale):
     tables = {}
     gated = []
-    for name in (STUART, *ALL_NAMES):
+    for name in (STUART, *names):
         study = prepare(*read(name))
         tables[name] = compare_groups(study, "cluster", scale)
         gated += random_gates(study.predicted)
@@ -201,6 +201,7 @@ def timing():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help="The studies to leave out in turn. Default: all.")
     parser.add_argument("--log-counts", action="store_true")
     parser.add_argument("--time", action="store_true")
     args = parser.parse_args()
@@ -209,7 +210,7 @@ def main():
     if args.time:
         timing()
     else:
-        accuracy("log" if args.log_counts else "clr")
+        accuracy(args.studies or NAMES, "log" if args.log_counts else "clr")
 
 
 if __name__ == "__main__":

@@ -73,6 +73,7 @@ def test_a_wide_gap_under_much_noise_loses_to_a_narrow_one_under_little():
     [
         {"expected_pearson": 0.25, "pearson": 0.25},
         {"expected_pearson": np.nan},
+        {"expected_pearson": 0.05},
         {"pearson": 0.02},
         {"stain": "background"},
     ],

@@ -30,9 +30,8 @@ from ..evaluation import MIN_SCORE, antibodies_of
 
 _BLOCK_CELLS = 8192
 _SAMPLED_CELLS = 20_000
-_NO_SKILL = 0.1  # a held-out correlation
-_PROVEN_SKILL = 0.5
-_TYPICAL_NOISE = 0.3  # the median of human_immune's well-predicted proteins, on the CLR scale
+_NO_SKILL = 0.1  # a correlation
+_TYPICAL_NOISE = 0.35  # about the median of human_immune's usable proteins, on the CLR scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,9 +118,9 @@ def _predicted(predicted: AnnData) -> ProteinLevels:
 
     expected = var["expected_pearson" if "expected_pearson" in var else "pearson"].to_numpy(float)
     held_out = var["pearson"].to_numpy(float) if "pearson" in var else expected
-    # A marker of very rare cells hardly varies in the query, and so has a low expected correlation.
-    is_usable = (expected >= MIN_SCORE) | ((expected > 0) & (held_out >= _PROVEN_SKILL))
-    is_usable &= (held_out >= _NO_SKILL) & is_complete & _are_antigens(var.index)
+    # One of the two may be low: a marker of rare cells hardly varies in a query, or did not in the reference.
+    is_usable = (np.maximum(expected, held_out) >= MIN_SCORE) & (np.minimum(expected, held_out) >= _NO_SKILL)
+    is_usable &= is_complete & _are_antigens(var.index)
     if "stain" in var:
         is_usable &= (var["stain"] != "background").to_numpy(bool)
     return ProteinLevels(
