@@ -29,7 +29,7 @@ def prediction(noise=0.4, times=1):
     values = 1 + 2 * carriers + np.random.default_rng(0).normal(0, 0.1, carriers.shape)
     expected = values.std() / np.hypot(values.std(), noise)
     var = pd.DataFrame({"sd": values.std(), "expected_pearson": expected, "pearson": expected})
-    return anndata.AnnData(values.to_numpy(np.float32), obs.assign(tmtl_domain="any", tmtl_novel=False), var)
+    return anndata.AnnData(np.array(values, np.float32), obs.assign(tmtl_domain="any", tmtl_novel=False), var)
 
 
 def measurement(noise=0.4):
