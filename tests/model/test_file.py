@@ -156,3 +156,18 @@ def test_a_file_of_format_2_predicts_as_it_did():
         for part, name in stored:
             np.testing.assert_array_equal(getattr(getattr(model, part), name), expected[f"{part}/{name}"])
     assert {part for part, _ in stored} == {"residuals", "samples", "silent_genes"}
+
+
+def test_a_file_of_format_3_predicts_as_it_did():
+    """The model has own genes and was adapted once, on simulated cells. Neither file may be written again."""
+    model = read_model(DATA / "format_3.tmtl")
+    with np.load(DATA / "format_3.npz") as expected:
+        query = AnnData(expected["counts"], var=pd.DataFrame(index=expected["genes"]))
+        predicted = ts.tl.predict(query, model, align=False)
+        np.testing.assert_allclose(predicted.X, expected["values"], atol=1e-4)
+        np.testing.assert_allclose(predicted.layers["positive"], expected["positive"], atol=0.021)
+        np.testing.assert_allclose(predicted.obsm["tmtl_probabilities"], expected["probabilities"], atol=1e-4)
+        for name in ("samples", "failed"):
+            np.testing.assert_array_equal(getattr(model.stains, name), expected[name])
+    assert list(model.further_genes) == ["TIGIT"]
+    assert model.imputer.keeps_base_types

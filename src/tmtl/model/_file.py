@@ -149,6 +149,9 @@ def _check_consistent(model: SimpleNamespace) -> None:
         raise ValueError("its names and its arrays differ in size")
     if not np.isin(imputer.prototypes.domains, np.arange(len(model.domains))).all():
         raise ValueError("a prototype belongs to no cell type")
+    own_genes = getattr(model, "own_genes", None)
+    if own_genes is not None and own_genes.columns.max() >= len(model.genes) + len(own_genes.further_genes):
+        raise ValueError("an antigen's gene is not among its genes")
     if not imputer.networks or not all(network.logit_bias.max() < np.inf for network in imputer.networks):
         raise ValueError("its networks are missing or not finite")
     if min(features.target_sum, features.scale, features.depth_sds.min(), imputer.prototypes.spread.min()) <= 0:
