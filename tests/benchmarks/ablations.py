@@ -74,15 +74,17 @@ def main():
         own_rows = [np.flatnonzero(cells.studies == study) for study in range(len(NAMES))]
         queries = [cells.take(rows[spread_rows(len(rows), QUERY_CELLS)]) for rows in own_rows]
 
-        def scores(fitted, weights=space.weights, *, judged=True, dropped=(), features=slice(0)):
-            consensus = Consensus(replace(space, fitted=fitted).models(cells), space.columns, weights)
+        def scores(fitted, weights=space.weights, *, judged=True, dropped=(), features=slice(0), by_type=True):
+            consensus = Consensus.of(replace(space, fitted=fitted).models(cells), space.columns, weights, cells)
+            if not by_type:
+                consensus = replace(consensus, relevance=np.ones_like(consensus.relevance))
             if judged:
                 consensus = replace(consensus, weights=weights * consensus.agreement(cells))
             means = []
             for study, (query, columns) in enumerate(zip(queries, space.columns, strict=True)):
                 X = query.X.copy()
                 X[:, features] = X[:, features].mean(axis=0)
-                predicted = consensus.without(np.r_[study, dropped])(X)[:, columns]
+                predicted = consensus.without(np.r_[study, dropped])(X, query.domains)[:, columns]
                 is_scored = np.delete(space.weights, np.r_[study, ADDED], axis=0)[:, columns].any(axis=0)
                 measurement = Measurement.of(query.protein_counts[:, columns], query.batches)
                 means.append(np.nanmean(measurement.score(predicted)[is_scored]))
@@ -100,6 +102,7 @@ def main():
         show("The network's proteins", scores(with_members(fitted, {"network": "transfer"})))
         show("Shared features beyond the components", scores(fitted, features=slice(space.features.depth.stop, None)))
         show("Weights by size and soundness", scores(fitted, np.sign(space.weights)))
+        show("Weights by cell type", scores(fitted, by_type=False))
         show("Weights by agreement", scores(fitted, judged=False))
         without_added = scores(fitted, dropped=ADDED)
         show("pbmc5k and yokoi", without_added)

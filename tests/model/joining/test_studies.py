@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 from support.toy import GENES, PROTEINS, TYPES, calibrated, in_batches, predict, simulate
@@ -194,11 +195,20 @@ def test_a_study_counts_by_the_root_of_its_size_and_one_model_follows_their_mean
     monkeypatch.setattr(_join, "distilled", lambda *given: seen.append(given[0]) or distilled(*given))
     model = train_on_studies({"large": part(simulate([240] * 4)), "small": part(simulate([60] * 4, 2))})
     (consensus,) = seen
-    large, small = np.median(consensus.shares, axis=1)
+    large, small = np.median(consensus.shares, axis=(1, 2))
     assert large / small == pytest.approx(2, abs=0.1)
     counts, alignment = calibrated(model, query, align=False)
-    mean = consensus(model.imputer.features.transform(counts))
+    mean = consensus(model.imputer.features.transform(counts), model.domains.get_indexer(query.types))
     assert np.sqrt(((model.predict(counts, alignment).values - mean) ** 2).mean()) < 0.15 * mean.std(axis=0).mean()
+
+
+def test_a_study_of_one_lineage_has_no_say_in_the_others(query):
+    whole = {name: part(simulate([40] * 4, seed)) for seed, name in enumerate("ab", start=2)}
+    with_t_cells = train_on_studies(whole | {"T cells": part(simulate([0, 0, 0, 640], 4))})
+    predicted = predict(with_t_cells, query).values
+    levels, true_levels = (pd.DataFrame(values).groupby(query.types).mean() for values in (predicted, query.clr))
+    contrasts = [(each - each.loc["T"]).to_numpy().ravel() for each in (true_levels, levels)]
+    assert np.polyfit(*contrasts, 1)[0] > 0.75
 
 
 def test_studies_without_a_common_protein_have_the_scores_of_held_out_cells():

@@ -32,7 +32,7 @@ def distilled(
     """Fit both to the consensus on the cells. `offsets` is what was subtracted from each batch's features."""
     elsewhere = _on_platforms(cells, features, offsets, rng, pool)
     copies = [cells.X, *_with_other_noise(cells, rng)]
-    jobs = [pool.submit(consensus, copy) for copy in copies]
+    jobs = [pool.submit(consensus, copy, cells.domains) for copy in copies]
     X = np.concatenate(copies)
     Y = np.concatenate([job.result() for job in jobs])
 
@@ -88,10 +88,11 @@ def _mixture(consensus: Consensus, network: Network, X: np.ndarray, Y: np.ndarra
 def _mean_type_models(consensus: Consensus, X: np.ndarray, routed: np.ndarray, n_domains: int) -> np.ndarray:
     """(types, features, proteins): the mean of the linear models that the studies use for each type's cells."""
     some = balanced_rows(routed, np.random.default_rng(0), _ROUTED_CELLS)
-    coefs = np.zeros((n_domains, X.shape[1], consensus.shares.shape[1]), np.float32)
+    coefs = np.zeros((n_domains, X.shape[1], consensus.weights.shape[1]), np.float32)
     for model, columns, shares in zip(consensus.models, consensus.columns, consensus.shares, strict=True):
         type_weights = group_sums(routed[some], model.route(X[some])[1], n_domains)
         type_weights /= np.maximum(type_weights.sum(axis=1, keepdims=True), 1)
         linear_share = np.maximum(1 - model.mixture.network_weights.mean(), 0.5)
-        coefs[:, :, columns] += shares[columns] / linear_share * np.tensordot(type_weights, model.mixture.coefs, 1)
+        own_coefs = np.tensordot(type_weights, model.mixture.coefs, 1) / linear_share
+        coefs[:, :, columns] += shares[:, None, columns] * own_coefs
     return coefs

@@ -22,8 +22,14 @@ class FittedReference:
         """Fit it to about `n_wanted` cells at most."""
         study = SampledReference.read(reference, None, seed, pool, n_wanted).with_usable_types()
         cells = replace(study.cells, Y=over_background(study.cells))
-        fit = ReferenceFit.fit(cells, study.context, holds_out_batches=reference.samples is not None)
+        fit = ReferenceFit.fit(cells, study.context, holds_out_batches=_has_samples_to_compare(cells))
         return cls(replace(study, cells=cells), fit)
+
+
+def _has_samples_to_compare(cells: TrainingCells) -> bool:
+    """Whether some batch has several samples. Only their errors need fits that hold batches out."""
+    pairs = np.unique(cells.batches * (cells.samples.max() + 2) + cells.samples + 1)
+    return len(pairs) > len(np.unique(cells.batches))
 
 
 def over_background(cells: TrainingCells) -> np.ndarray:

@@ -78,7 +78,7 @@ def join_studies(
     joint_rows = _joint_rows(space.references, rng)
     cells, offsets = _without_batch_offsets(cells, joint_rows, len(space.stain_weights))
     joint = cells.take(joint_rows)
-    unjudged = Consensus(space.models(cells), space.columns, space.weights)
+    unjudged = Consensus.of(space.models(cells), space.columns, space.weights, cells)
     consensus, stain_weights = _judged(unjudged, space, joint)
 
     prototypes = pool.submit(Prototypes.fit, joint, space.features, np.random.default_rng([seed, 1]))

@@ -34,9 +34,10 @@ def with_the_other_studies(
         rows = np.flatnonzero(cells.studies == study)[own.rows]
         columns = consensus.columns[study]
         X = cells.X[rows]
-        predicted = consensus(X)
+        predicted = consensus(X, cells.domains[rows])
         change = own.predicted - consensus.models[study].proteins(X)
-        predicted[:, columns] = np.maximum(predicted[:, columns] + consensus.shares[study, columns] * change, 0)
+        shares = consensus.shares[study][:, columns][cells.domains[rows]]
+        predicted[:, columns] = np.maximum(predicted[:, columns] + shares * change, 0)
         observed = np.full_like(predicted, np.nan)
         observed[:, columns] = own.observed
         if centred:
@@ -61,7 +62,7 @@ def held_out_studies(
         rows = rows[spread_rows(len(rows), n_each)]
         sample = cells.counts[rows[spread_rows(len(rows), _ALIGNED_CELLS)]]
         distance = of_others.fit_alignment(sample, cells.present[study], align=False).distance
-        predicted = others(cells.X[rows])
+        predicted = others(cells.X[rows], cells.domains[rows])
         observed = np.where(np.isnan(predicted), np.float32(np.nan), cells.Y[rows])
         return _held_out(np.nan_to_num(predicted), observed, cells, rows, imputer, np.full(len(rows), distance))
 
