@@ -103,6 +103,7 @@ def align_query(query: Query, batches: pd.Categorical, model: Model, request: Re
     summary = {
         "align": align,
         "missing_genes": sampler.missing.to_numpy(dtype=object),
+        "padded_genes": sampler.partly_padded.to_numpy(dtype=object),
         "fit": float(np.average(fits, weights=sizes)),
         "distance": float(np.average(distances, weights=sizes)),
         "batch_key": request.batch_key or "",

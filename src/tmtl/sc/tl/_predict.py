@@ -114,6 +114,7 @@ def predict(
         Each protein's held-out correlation in each of the cell types in ``.uns["tmtl"]["domains"]``.
     ``.uns["tmtl"]``
         ``domains``, ``missing_genes``, ``unseen_domains`` and, if given, ``interval``; ``method`` for a study, and
+        ``padded_genes`` (filled with zeros in only some cells),
         ``align``, ``measured`` and ``model`` (its name, version, studies and citations) for a model.
     ``.obs["tmtl_domain"]``, ``.obs["tmtl_confidence"]``, ``.obs["tmtl_novel"]``
         From a model: the likeliest cell type, its probability, and whether the cell is unlike any in the reference.
