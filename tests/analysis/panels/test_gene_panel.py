@@ -183,6 +183,7 @@ def test_it_repeats_itself_and_changes_nothing(cite, panel):
     np.testing.assert_array_equal(cite["prot"].X, fresh["prot"].X)
 
 
+@pytest.mark.filterwarnings("ignore:The proteins .* correlate")
 def test_one_sample_cannot_be_held_out(cite):
     with pytest.warns(UserWarning, match="cells were held out in place of samples"):
         ts.tl.gene_panel(copy_of(cite, cite["rna"].obs["donor"].to_numpy() == "a"), 5, sample_key="donor")
