@@ -5,7 +5,7 @@ shuffled    The same, with the references' proteins shuffled within cell types
 triana      Aged against young marrow donors, predicted by human_immune without that study
 faults      Healthy donors dealt into two arms, of which one gets ambient RNA or genes filled with zeros
 antibodies  Measured antibodies: one of them halved in one arm, or all of them
-yokoi       Colitis and Crohn's disease against controls, measured beside predicted
+yokoi       Colitis and Crohn's disease against controls, measured, and predicted without that study
 speed       CPU time for ten times the levels, and ten times the paired donors
 simulated   False discoveries and power where the truth is known
 """
@@ -18,6 +18,7 @@ import warnings
 from pathlib import Path
 
 import anndata
+import held_out_studies
 import numpy as np
 import pandas as pd
 import real_data
@@ -160,8 +161,6 @@ def shuffled(folder):
 
 
 def triana(_):
-    import held_out_studies
-
     mdata = real_data.load("triana2021_bm")
     predicted = ts.tl.predict(mdata, held_out_studies.model_without("triana2021_bm"))
     predicted.obs["is_case"] = predicted.obs["donor"].str.startswith("Aged")
@@ -213,8 +212,8 @@ def faults(_):
         return {
             "hits without controls": n_hits(ts.tl.differential(predicted, **design)),
             "hits": n_hits(table),
-            "warned by differential": of_controls,
-            "warned by predict": of_padding,
+            "warned of controls": of_controls,
+            "warned of padding": of_padding,
             "silent with over one hit": n_hits(table) > 1 and not (of_controls or of_padding),
         }
 
@@ -260,7 +259,7 @@ def yokoi(_):
     conditions = dict.fromkeys(["53", "54", "60", "63"], "control") | dict.fromkeys(["55", "58", "61", "64"], "colitis")
     mdata.obs["condition"] = [conditions.get(donor, "Crohn's") for donor in mdata.obs["donor"]]
     design = {"condition": "condition", "reference": "control", "sample_key": "donor", "groupby": None}
-    predicted = ts.tl.predict(mdata)
+    predicted = ts.tl.predict(mdata, held_out_studies.model_without("yokoi2023_gut"))
     matched = ts.tl.evaluate(predicted, mdata["prot"])["antibody"]
     tables = {}
     for name, data in {"measured": mdata, "predicted": predicted}.items():

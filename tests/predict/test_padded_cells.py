@@ -32,6 +32,16 @@ def test_without_a_column_the_rows_tell(rna):
         ts.tl.predict(query, blood_model())
 
 
+def test_a_saved_prediction_tells_a_comparison_of_conditions(rna, tmp_path):
+    query = joined(rna)
+    query.obs["donor"] = np.arange(600) // 50
+    with pytest.warns(UserWarning, match="taken for real"):
+        ts.tl.predict(query, blood_model()).write_h5ad(tmp_path / "predicted.h5ad")
+    with pytest.warns(UserWarning) as caught:  # noqa: PT030
+        ts.tl.differential(tmp_path / "predicted.h5ad", "file", reference="full", sample_key="donor")
+    assert any("12 genes filled with zeros" in str(warning.message) for warning in caught)
+
+
 def test_with_the_batch_key_their_zeros_are_not_taken_for_real(rna):
     with pytest.warns(UserWarning, match="padded|aligned in") as caught:
         ts.tl.predict(joined(rna), blood_model(), batch_key="file")
