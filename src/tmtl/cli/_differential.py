@@ -1,5 +1,6 @@
 """``tmtl differential``."""
 
+import warnings
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
@@ -50,7 +51,9 @@ def _handle(args: Namespace) -> int:
         open_proteins(args.input, args.proteins, labels=args.labels, encoding=args.encoding) as opened,
         Outputs(args, inputs=opened.files.values()).table(args.out) as write_table,
     ):
-        table = tl.differential(opened.data, args.condition, **options)
+        # The warnings say whether the table can be trusted, so a calling program's filter must not hide them.
+        with warnings.catch_warnings(action="default", category=UserWarning):
+            table = tl.differential(opened.data, args.condition, **options)
         write_table(table)
     n_hits = (table["qvalue"] < 0.05).sum()
     n_tests = table["testable"].sum()

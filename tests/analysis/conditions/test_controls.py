@@ -150,7 +150,7 @@ def test_the_command_notices_a_logged_prediction_of_an_earlier_release(tmp_path,
     design = ["--condition", "condition", "--reference", saved.obs["condition"].iloc[0], "--sample-key", "donor"]
     for is_logged in (False, True):
         saved.write_h5ad(tmp_path / "p.h5ad")
-        with warnings.catch_warnings(action="default"):
+        with warnings.catch_warnings(action="ignore"):
             assert tmtl("differential", tmp_path / "p.h5ad", *design, "--out", tmp_path / "table.csv") == 0
         assert ("logged" in capsys.readouterr().err) == is_logged
         scanpy.pp.log1p(saved)
