@@ -21,12 +21,12 @@ GOALS = dict(zip(real_data.NAMES, (0.035, 0.035, 0.02, 0.02), strict=True))
 def batches_of(name):
     mdata = real_data.load(name)
     if name != "liu2021_pbmc":
-        return {"all": (mdata, 40)}
+        return {"all": (real_data.cells_of(mdata, mdata.obs["cell_type"] != "unknown"), 40)}
     return {batch: (real_data.cells_of(mdata, mdata.obs["batch"] == batch), 100) for batch in ("B1", "B2", "B3")}
 
 
 def both_flavors(raw, min_cells):
-    with warnings.catch_warnings(action="ignore"):  # of the dropped cell types, and of wang2020_pbmc's "unknown"
+    with warnings.catch_warnings(action="ignore"):  # of the dropped cell types
         paper = ts.pp.prepare(raw, min_cells=min_cells, copy=True)
         full = real_data.cells_of(raw, raw.obs_names.isin(paper.obs_names))
         ts.pp.prepare(full, flavor="full")
