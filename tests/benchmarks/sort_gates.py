@@ -30,7 +30,7 @@ import tmtl.sc as ts
 from tmtl.analysis.evaluation import smoothed_mrna
 from tmtl.analysis.gates._search import GateSearch
 from tmtl.arrays import clr, spread_rows
-from tmtl.data.names import match_antibodies
+from tmtl.data.names import canonical_genes, match_antibodies
 
 N_CELLS = 6000
 N_CLUSTERS = 10
@@ -71,7 +71,9 @@ def prepare(cite, model):
     logs = rna.copy()
     sc.pp.normalize_total(logs, target_sum=1e4)
     sc.pp.log1p(logs)
-    genes = rna.var_names.get_indexer(antibodies["gene"].iloc[columns])
+    positions = {symbol: position for position, symbol in enumerate(canonical_genes(rna.var))}
+    genes = np.array([positions.get(symbol, -1) for symbol in antibodies["gene"].iloc[columns]])
+    assert (genes >= 0).any(), "the rival has no genes"
     mrna = logs.X[:, genes].toarray() * (genes >= 0)
     smoothed = smoothed_mrna(rna.X, np.maximum(genes, 0)) * (genes >= 0)
     predicted.obs["cluster"] = clusters(logs)
