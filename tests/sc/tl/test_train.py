@@ -5,6 +5,7 @@ import hashlib
 import numpy as np
 import pytest
 from support.imputation import PROTEINS, TYPES, assert_same, combined, correlation, ensembl, ridge_correlation
+from support.stained_blood import blood
 from support.study import copy, subset
 
 import tmtl.sc as ts
@@ -128,3 +129,14 @@ def test_an_adapted_model_credits_the_cells_and_the_studies_of_its_base(batches,
     about = ts.tl.predict(query, train(pilot, base=base)).uns["tmtl"]["model"]
     assert (about["name"], about["n_cells"]) == ("first (adapted)", batches["B1"].n_obs + pilot.n_obs)
     assert (list(about["studies"]), list(about["citations"])) == (["first"], ["A simulated study"])
+
+
+def test_a_pilot_is_not_told_of_its_bases_failed_stains(caplog):
+    cells = blood(1200)
+    cells["rna"].obs["donor"] = np.repeat(["first", "second"], 600)
+    cells["prot"].X[:600, cells["prot"].var_names.get_loc("CD19")] = np.random.default_rng(0).poisson(4.5, 600)
+    base = train(cells, sample_key="donor", exclude_proteins="IgG1 isotype")
+    assert "'CD19' in 'first'" in caplog.text
+    caplog.clear()
+    train(blood(300, seed=2), base=base, exclude_proteins="IgG1 isotype")
+    assert "'first'" not in caplog.text

@@ -55,7 +55,7 @@ class SampleStains:
 
     def failed_everywhere(self) -> np.ndarray:
         """The mask of the proteins without a sound stain."""
-        return self.has_failed.any(axis=0) & ~self.is_sound.any(axis=0)
+        return np.asarray(self.has_failed.any(axis=0) & ~self.is_sound.any(axis=0))
 
     def left_out(self) -> np.ndarray:
         """(cells, proteins): the failed stains of the proteins that can be scored in other samples."""

@@ -61,10 +61,10 @@ class StainVerdicts:
             return self.batches, (self.weights > 0) & (self.weights < self.FAILED)
         return self.samples, self.failed
 
-    def failed_samples(self) -> list[list[str]]:
-        """For each protein, the samples in which its stain failed."""
+    def failed_samples(self, first: int = 0) -> list[list[str]]:
+        """For each protein, the samples in which its stain failed, from the sample at `first` on."""
         samples, failed = self.failures()
-        return [samples[column].tolist() for column in failed.T]
+        return [samples[first:][column].tolist() for column in failed[first:].T]
 
     def weak_batches(self) -> list[list[str]]:
         """For each protein, the other batches in which its stain had little weight."""

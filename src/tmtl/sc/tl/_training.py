@@ -44,7 +44,7 @@ def train_on_one(data: MuData | AnnData, options: ReferenceOptions, base: Model 
     elif small := model.info["small_domains"]:
         pairs = ", ".join(f"{name!r} by {nearest!r}" for name, nearest in small.items())
         warn(f"Cell types that are too small for a model of their own are served by their nearest type: {pairs}.")
-    _report(model, {"pilot": model.info.get("cell_types", {})})
+    _report(model, {"pilot": model.info.get("cell_types", {})}, base)
     return model
 
 
@@ -115,8 +115,8 @@ def _by_antigen(
     return replace(reference, proteins=list(names)), renamed
 
 
-def _report(model: Model, labels: Mapping[str, Mapping[str, Sequence[str]]]) -> None:
-    """Say which labels were taken for other types, and which stains failed."""
+def _report(model: Model, labels: Mapping[str, Mapping[str, Sequence[str]]], base: Model | None = None) -> None:
+    """Say which labels were taken for other types, and which stains failed. Those of `base` are not the user's."""
     taken = [
         f"{label!r} of {study} as {' or '.join(map(repr, types))}"
         for study, found in labels.items()
@@ -127,7 +127,8 @@ def _report(model: Model, labels: Mapping[str, Mapping[str, Sequence[str]]]) -> 
         shown = "; ".join(taken[:8] + ["..."] * (len(taken) > 8))
         logger.warning("Took %s. See model.info['cell_types'], and correct it with cell_types=.", shown)
     if model.stains is not None:
-        by_protein = zip(model.proteins, model.stains.failed_samples(), strict=True)
+        n_earlier = 0 if base is None or base.stains is None else len(base.stains.failures()[0])
+        by_protein = zip(model.proteins, model.stains.failed_samples(first=n_earlier), strict=True)
         # Those that failed in the fewest samples come first: an antigen that no cell carries fails in all.
         failed = sorted(((name, samples) for name, samples in by_protein if samples), key=lambda pair: len(pair[1]))
         if failed:
