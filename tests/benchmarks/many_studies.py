@@ -112,7 +112,9 @@ def report(stains):
 
     study, antigen = (stains.index.get_level_values(level) for level in (0, 1))
     of_states = differences[study.isin(NOT_HEALTHY_BLOOD) & antigen.isin(STATE_MARKERS)]
-    print(f"\nOn {len(of_states)} markers of state outside healthy blood:\n{of_states.mean().round(3).to_string()}")
+    if len(of_states):
+        print(f"\nOn {len(of_states)} markers of state outside healthy blood:")
+        print(of_states.mean().round(3).to_string())
     informative = stains[stains["own mRNA"] >= 0.3]
     for column in ("model", "no own genes"):
         beaten = informative.index[informative["own mRNA"] - informative[column] > 0.15]

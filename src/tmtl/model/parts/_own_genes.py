@@ -199,8 +199,8 @@ def located_genes(evidence: Evidence, base: OwnGenes | None) -> tuple[np.ndarray
     names = list(evidence.genes)
     if base is not None:
         names += base.further_genes.tolist()
-        pairs = zip(evidence.proteins, base.columns.tolist(), strict=False)
-        gene_of.update({protein: names[column] for protein, column in pairs if column >= 0})
+        placed = zip(evidence.proteins, base.columns.tolist(), strict=False)
+        gene_of.update({protein: names[column] for protein, column in placed if column >= 0})
     genes = pd.Index(list(dict.fromkeys([*names, *gene_of.values()])), dtype=object)
     columns = genes.get_indexer([gene_of.get(protein, "") for protein in evidence.proteins])
     return np.array(genes[len(evidence.genes) :].tolist(), dtype=str), columns
