@@ -28,14 +28,17 @@ def collapse_note(batches: Sequence[Batch]) -> str:
         return ""
     return (
         f"fused has collapsed to pooled in {n_collapsed} of {len(shares)} cell types: in at least half of the splits, "
-        "it gave the target and all its sources one model. Its scores there show what pooling is worth, and not that "
-        "the cell types are alike. Only the correction of debiased is the target's own."
+        "it gave the target and all its sources one model, or scored the same as pooled. Its scores there show what "
+        "pooling is worth, and not that the cell types are alike."
     )
 
 
 def _shares(batch: Batch) -> list[float]:
-    """A record without the contrasts shows the collapse by equal scores, if both methods were run."""
-    if batch.share_pooled or not {"fused", "pooled"} <= set(batch.scores["method"]):
-        return list(batch.share_pooled.values())
-    scores = batch.scores.pivot(index=["domain", "split"], columns="method", values="relative_mse")
-    return list(((scores["fused"] - scores["pooled"]).abs() < _SAME_SCORE).groupby("domain").mean())
+    """Equal scores count too: contrasts can be negligible without being zero, and a record of version 1 has none."""
+    shares = dict(batch.share_pooled)
+    if {"fused", "pooled"} <= set(batch.scores["method"]):
+        scores = batch.scores.pivot(index=["domain", "split"], columns="method", values="relative_mse")
+        is_same = (scores["fused"] - scores["pooled"]).abs() < _SAME_SCORE
+        for domain, share in is_same.groupby("domain").mean().items():
+            shares[domain] = max(share, shares.get(domain, 0))
+    return list(shares.values())

@@ -207,7 +207,7 @@ def test_the_command_writes_the_same_table_from_counts_and_from_prepared_data(co
 
 def test_the_report_shows_each_types_strongest_hits(run):
     text = Page(run).text
-    assert "only within each group of donor" in text
+    assert "only with others of the same donor" in text
     for domain, rows in ts.tl.associations(read_result(run / "all.h5mu"), sample_key="donor").groupby("domain"):
         assert f"{domain} {rows['testable'].sum()} {len(hits(rows))} " in text
         best = rows.loc[rows["pvalue"].idxmin()]
