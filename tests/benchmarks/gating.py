@@ -12,9 +12,9 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-from held_out_studies import model_without
+from held_out_studies import NAMES, model_without
 from mudata import MuData
-from real_data import ALL_NAMES, cells_of, load
+from real_data import cells_of, load
 from scipy.stats import spearmanr
 
 import tmtl.sc as ts
@@ -56,7 +56,7 @@ def paired(predicted, cite):
 
 def confidence():
     rows, pooled = {}, []
-    for name in ALL_NAMES:
+    for name in NAMES:
         real = ts.tl.evaluate(held_out(name)[0], held_out(name)[1]["prot"])["pearson"].dropna()
         predicted, _, measured = paired(*held_out(name))
         stated = predicted.var.loc[real.index, ["expected_pearson", "pearson"]].assign(real=real).dropna()
@@ -87,7 +87,7 @@ def measured():
     ):
         model = ts.tl.train(cells_of(whole, first), domain_key="cell_type", batch_key="batch", progress=False)
         rows[name] = gain(model, drawn(cells_of(whole, second)))
-    rows |= {f"{name} left out": gain(model_without(name), held_out(name)[1]) for name in ALL_NAMES}
+    rows |= {f"{name} left out": gain(model_without(name), held_out(name)[1]) for name in NAMES}
     print(pd.DataFrame(rows).T.round(3).to_string())
 
 
