@@ -31,7 +31,9 @@ from tmtl.model.parts import Calls
 
 FIGURE = Path(__file__).parents[2] / "docs" / "figures" / "reliability.png"
 ABSENT = ["CD326", "CD144", "Podoplanin"]
-CLEAR_SDS, CLEAR_LINEAGE_SDS = 3, 4
+ABLATED = ("liu2021_pbmc", "triana2021_bm", "wang2020_pbmc", "yokoi2023_gut")
+CLEAR_SDS = 3
+CLEAR_LINEAGE_SDS = 4
 MIN_CORRELATION = 0.3
 #: The labels of naive CD4 and of naive CD8 T cells.
 NAIVE = {
@@ -73,10 +75,10 @@ def upper_mode(values):
 
 
 @cache
-def clear_stains():
+def clear_stains(names=NAMES):
     """Those with two modes. Beyond the lineage antigens, they must also follow RNA, which aggregates do not."""
     found = []
-    for name in NAMES:
+    for name in names:
         predicted = held_out(name)[0]
         shared, counts, _ = paired(*held_out(name))
         logs = np.log1p(counts)
@@ -93,8 +95,8 @@ def f1(stain, is_called):
     return 2 * (stain.truth & is_called).sum() / (stain.truth.sum() + is_called.sum())
 
 
-def mean_f1(calls_of):
-    scores = pd.DataFrame([(stain.is_lineage, f1(stain, calls_of(stain))) for stain in clear_stains()])
+def mean_f1(calls_of, names=NAMES):
+    scores = pd.DataFrame([(stain.is_lineage, f1(stain, calls_of(stain))) for stain in clear_stains(names)])
     return {f"{len(own)} {'lineage' if key else 'other'} stains": own[1].mean() for key, own in scores.groupby(0)}
 
 
@@ -118,7 +120,7 @@ def stains():
 def ablation():
     """The calls are fitted again with one step switched off. Novel cells keep their calls here."""
     positive = {step: {} for step in ("nothing", *STEPS)}
-    for name in NAMES:
+    for name in ABLATED:
         evidence, predicted = evidence_without(name)[1], held_out(name)[0]
         for step, by_study in positive.items():
             constant, value = STEPS.get(step, ("_calls.Calls", Calls))
@@ -126,8 +128,8 @@ def ablation():
                 by_study[name] = Calls.fit(evidence, None)(predicted.X, predicted.obsm["tmtl_probabilities"])[0] > 0.5
     rows = {}
     for step, by_study in positive.items():
-        shares = [by_study[name][:, held_out(name)[0].var_names.isin(ABSENT)].mean(axis=0).max() for name in NAMES]
-        scores = mean_f1(lambda stain, by_study=by_study: stain.of(by_study[stain.study]))
+        shares = [by_study[name][:, held_out(name)[0].var_names.isin(ABSENT)].mean(axis=0).max() for name in ABLATED]
+        scores = mean_f1(lambda stain, by_study=by_study: stain.of(by_study[stain.study]), ABLATED)
         rows[f"without {step}"] = scores | {"absent antigens": max(shares)}
     print(pd.DataFrame(rows).T.round(3).to_string())
 
