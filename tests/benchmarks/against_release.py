@@ -41,7 +41,7 @@ def timed(folder):
 
 def main():
     from imputation import cheap_recipe
-    from imputation_tasks import TASKS, clr_correlations, load_task
+    from imputation_tasks import TASKS, correlations, load_task
 
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("earlier", type=Path)
@@ -62,7 +62,7 @@ def main():
                     (
                         name,
                         seconds,
-                        *np.mean([clr_correlations(t, task[2]) for t, task in zip(tables, tasks, strict=True)], 0),
+                        *np.mean([correlations(t, task[2]) for t, task in zip(tables, tasks, strict=True)], 0),
                     )
                 )
             start = time.process_time()
@@ -75,7 +75,7 @@ def main():
                 (
                     "recipe",
                     seconds,
-                    *np.mean([clr_correlations(t, task[2]) for t, task in zip(tables, tasks, strict=True)], 0),
+                    *np.mean([correlations(t, task[2]) for t, task in zip(tables, tasks, strict=True)], 0),
                 )
             )
     table = (
