@@ -39,7 +39,10 @@ def protein(fitted):
     return observed(fitted).columns[1]
 
 
-@pytest.mark.parametrize("name", sorted({*ts.pl.__all__} - {"gate", "differential"}))  # see test_predictions.py
+OF_OTHER_TOOLS = {"associations", "differential", "gate", "gene_panel", "sort_gates"}  # they have tests of their own
+
+
+@pytest.mark.parametrize("name", sorted({*ts.pl.__all__} - OF_OTHER_TOOLS))
 def test_every_plot_uses_the_given_axes_keeps_names_as_text_and_changes_no_setting(awkward, name):
     figure, (ax, current) = plt.subplots(1, 2, figsize=(14, 5))
     settings = dict(matplotlib.rcParams)
