@@ -22,12 +22,15 @@ import anndata
 import numpy as np
 import pandas as pd
 import real_data
-from held_out_studies import model_without
+from calls import labelled_studies
+from held_out_studies import NAMES, model_without
 from imputation_tasks import TASKS, load_task
 from novelty import kang
+from scipy import sparse
 from sklearn.metrics import adjusted_mutual_info_score
 
 import tmtl.sc as ts
+from tmtl.arrays import spread_rows
 from tmtl.data.names import match_antibodies
 from tmtl.model import Model
 
@@ -195,16 +198,27 @@ def share_kept(both, is_treated, model, types=None):
     return kept @ whole / (whole @ whole)
 
 
+def spiked_queries():
+    """Each one's name, its cells, and a model that has not seen them."""
+    for name in NAMES:
+        rna = real_data.load(name)["rna"]
+        yield name, rna[spread_rows(rna.n_obs, QUERY_CELLS)].copy(), model_without(name)
+    ready = ts.load_model("human_immune")
+    yield "pbmc1k", ts.datasets.pbmc1k()["rna"], ready
+    for name, rna, _ in labelled_studies():
+        yield name, rna[spread_rows(rna.n_obs, QUERY_CELLS)].copy(), ready
+    yield "wang, by a model of teaseq alone", query_of("wang")[0], model_of("teaseq")
+
+
 def effects():
     """How much of a treatment's effect survives: interferon genes raised fourfold in a copy, and kang's real one."""
-    models = {study: model_without(name) for study, name in STUDIES.items()}
-    for study, model in [*models.items(), ("wang", model_of("teaseq"))]:
-        cells = query_of(study)[0]
+    for name, cells, model in spiked_queries():
+        cells = anndata.AnnData(sparse.csr_matrix(cells.X), var=cells.var[[]])
+        cells.var_names_make_unique()
         treated = cells.copy()
         treated.X.data[treated.var_names.str.match("ISG|IFI|MX[12]|OAS|LY6E|STAT1|IRF7")[treated.X.indices]] *= 4
         both = anndata.concat([cells, treated], index_unique="-")
-        kind = "human_immune without it" if model is models[study] else "a model of teaseq alone"
-        print(f"{study}, by {kind}: {share_kept(both, np.arange(both.n_obs) >= cells.n_obs, model):.0%}", flush=True)
+        print(f"{name}: {share_kept(both, np.arange(both.n_obs) >= cells.n_obs, model):.0%}", flush=True)
     cells = kang()
     is_treated, types = (cells.obs["sample"] == "STIM").to_numpy(), cells.obs["cell_type"].to_numpy()
     print(f"kang: {share_kept(cells, is_treated, ts.load_model('human_immune'), types):.0%}")
