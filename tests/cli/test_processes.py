@@ -32,7 +32,7 @@ from tmtl.cli._config import read_config
 from tmtl.runs import Settings
 from tmtl.study._parallel import run_jobs
 
-pytestmark = pytest.mark.usefixtures("no_figures")
+pytestmark = [pytest.mark.usefixtures("no_figures"), pytest.mark.slow]
 
 SCRIPTS = Path(__file__).parents[2] / "tutorials" / "batch"
 JOBS = ["final", *(f"split-{split:04}" for split in range(N_SPLITS))]
@@ -48,7 +48,6 @@ def test_a_killed_worker_process_is_one_clear_error():
         list(run_jobs(os._exit, [1, 1], n_jobs=2))
 
 
-@pytest.mark.slow
 def test_processes_share_a_folder(counts, reference, out):
     selections = (["--batch", "B2"], ["--batch", "B1"], [])
     processes = [start(run_and_exit, "run", counts, "--out", out, *FLAGS, *batch) for batch in selections]
@@ -67,7 +66,6 @@ def test_processes_share_a_folder(counts, reference, out):
         ("tmtl.runs._locks", "publish", "scores.csv", []),
     ],
 )
-@pytest.mark.slow
 def test_a_killed_run_resumes_without_redoing_splits(module, function, ending, left, counts, reference, out, jobs_run):
     command = ["run", counts, "--out", out, *FLAGS]
     assert exit_status(start(run_until_signal, signal.SIGKILL, module, function, ending, *command)) == -signal.SIGKILL
@@ -77,7 +75,6 @@ def test_a_killed_run_resumes_without_redoing_splits(module, function, ending, l
     assert not list(out.rglob("*.partial"))
 
 
-@pytest.mark.slow
 def test_a_damaged_split_alone_is_redone_after_sigterm(counts, reference, out, jobs_run, capfd):
     command = ["run", counts, "--out", out, *FLAGS]
     stopped = start(run_until_signal, signal.SIGTERM, "tmtl.study._run", "run_job", "split-0003", *command)
@@ -120,7 +117,6 @@ def script(counts, tmp_path):
     return run
 
 
-@pytest.mark.slow
 def test_the_slurm_script_and_the_shell_loop(script, reference, tmp_path):
     assert script("slurm_array.sh", "B1", "B2", SLURM_ARRAY_TASK_ID="2").returncode == 2
     assert script("slurm_array.sh", "B1", "B2", SLURM_ARRAY_TASK_ID="1").returncode == 0

@@ -6,7 +6,7 @@ from support import measured_studies as studies
 
 import tmtl.sc as ts
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.slow]
 
 
 @pytest.mark.parametrize("name", ["pbmc1k", "pbmc10k", "stuart"])
