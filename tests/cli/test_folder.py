@@ -158,7 +158,15 @@ def test_running_out_of_memory(counts, out, monkeypatch, capfd):
     assert "Out of memory" in error_line(capfd)
 
 
+@pytest.fixture(scope="module")
+def compiled(counts, tmp_path_factory):
+    """Fill numba's cache for a new interpreter, or the first file that it fails to write may be one of numba's."""
+    command = ["run", counts, "--out", tmp_path_factory.mktemp("compiled"), *QUICK, "--batch", "B1"]
+    subprocess.run([sys.executable, "-m", "tmtl", *command], check=True, capture_output=True)
+
+
 @pytest.mark.parametrize(("limit", "file"), [(4_000, ".npz"), (100_000, "B1.h5mu")])
+@pytest.mark.usefixtures("compiled")
 def test_a_disk_that_fills_up(limit, file, counts, finished, capfd):
     """A limit on the size of files stands in for the disk. Only a whole interpreter shows a crash at exit."""
     before = snapshot(finished)
